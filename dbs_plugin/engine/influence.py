@@ -48,12 +48,18 @@ class Scoring(NamedTuple):
     grid: Grid
     settings: Settings
     channels: Channels
+    mean_count: int
+    wanted: np.ndarray | None  # by voxel
+
+
+class Operators(NamedTuple):
+    of: dict[str, Any]
+    nbytes: int
 
 
 class Column(NamedTuple):
     voxels: np.ndarray
-    dose: np.ndarray
-    dose_let: np.ndarray
+    values: np.ndarray  # [quantity, voxel]
 
 
 def check_size(entries: float) -> None:
@@ -77,7 +83,7 @@ def column_tasks(
 ) -> list[Callable[[], Column]]:
     """For each spot of a field, a function that computes its column."""
     field, layers, _, layout = ready_field
-    media, grid, settings, channels = scoring
+    media, grid, settings, channels, mean_count, wanted = scoring
     means = np.zeros((grid.voxel_count, PROPERTIES), np.float32)
     lit = Runs.of_spans(widen_spans(no_spans(grid), grid, layout.wide.fan), grid)
     workers.over(len(lit.lengths), lambda part: voxel_means(media.phantom, media.for_dose, grid, lit.part(part), means))
@@ -93,13 +99,17 @@ def column_tasks(
         least, faint, fans = _kept(values, dropped_share)
         runs = Runs.of_spans(widen_spans(unlit.copy(), grid, *fans), grid).packed()
         voxels = runs.voxels()
-        sums, maps = new_sums(channel_count, len(voxels)), np.zeros((FIRST_MEAN_MAP, len(voxels)), np.float32)
+        sums = new_sums(channel_count, len(voxels))
+        maps = np.zeros((FIRST_MEAN_MAP + mean_count, len(voxels)), np.float32)
         mass_mean_adder(values.narrow, values.wide, media.phantom, media.for_dose, grid, shares, (least / 2, faint))(
             runs, sums
         )
         fill_maps(sums, runs, means, runs.first_voxels, settings, channels, maps)
         kept = np.flatnonzero(sums[0, :, DOSE] > least)
-        return Column(voxels[kept].astype(np.int32), maps[DOSE_MAP, kept], maps[DOSE_MAP, kept] * maps[LET_D_MAP, kept])
+        kept = kept if wanted is None else kept[wanted[voxels[kept]]]
+        quantities = maps[np.ix_([DOSE_MAP, LET_D_MAP, *range(FIRST_MEAN_MAP, len(maps))], kept)]
+        quantities[1:] *= quantities[0]
+        return Column(voxels[kept].astype(np.int32), quantities)
 
     tasks: list[Callable[[], Column]] = []
     for ready in layers:
@@ -134,15 +144,15 @@ def _kept(values: FieldValues, dropped_share: float) -> tuple[float, float, list
     return least, FAINT_SHARE * float(narrow.max()), fans
 
 
-def matrices(columns: list[Column], grid: Grid) -> tuple[Any, Any]:
+def matrices(columns: list[Column], grid: Grid) -> list[Any]:
     """Empties `columns` as it goes, so that they and the matrices are not both in memory."""
     from scipy.sparse import csc_array
 
     starts = np.cumsum([0, *(len(column.voxels) for column in columns)])
     starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
     shape = grid.voxel_count, len(columns)
-    voxels, dose, dose_let = (np.empty(starts[-1], dtype) for dtype in (starts.dtype, np.float32, np.float32))
+    voxels, values = np.empty(starts[-1], starts.dtype), np.empty((len(columns[0].values), starts[-1]), np.float32)
     while columns:
         where = slice(starts[len(columns) - 1], starts[len(columns)])
-        voxels[where], dose[where], dose_let[where] = columns.pop()
-    return csc_array((dose, voxels, starts), shape), csc_array((dose_let, voxels.copy(), starts.copy()), shape)
+        voxels[where], values[:, where] = columns.pop()
+    return [csc_array((row, voxels.copy() if i else voxels, starts.copy()), shape) for i, row in enumerate(values)]

@@ -136,14 +136,42 @@ class PlanEngine:
 
     def influence(self, phantom: Phantom, grid: Grid, progress: Report | None = None) -> tuple[Any, Any]:
         """Sparse dose in Gy and dose × LETd in Gy·keV/µm, per proton: [voxel in C order, spot in the fields' order]."""
+        matrices = self.matrices(phantom, grid, progress=progress)
+        return matrices["dose"], matrices["dose_let"]
+
+    def operators(
+        self,
+        phantom: Phantom,
+        grid: Grid,
+        mask: np.ndarray | None = None,
+        shift_mm: Sequence[float] = (0.0, 0.0, 0.0),
+        progress: Report | None = None,
+    ) -> influence.Operators:
+        """What `matrices` gives, as linear operators."""
+        from scipy.sparse.linalg import aslinearoperator
+
+        matrices = self.matrices(phantom, grid, mask, shift_mm, progress)
+        nbytes = sum(matrix.data.nbytes + matrix.indices.nbytes for matrix in matrices.values())
+        return influence.Operators({name: aslinearoperator(matrix) for name, matrix in matrices.items()}, nbytes)
+
+    def matrices(
+        self,
+        phantom: Phantom,
+        grid: Grid,
+        mask: np.ndarray | None = None,
+        shift_mm: Sequence[float] = (0.0, 0.0, 0.0),
+        progress: Report | None = None,
+    ) -> dict[str, Any]:
+        """Sparse "dose", "dose_let", and dose × each weighting's mean under its name. Rows off the mask are empty."""
         done, media, columns = Progress(progress), PhantomMedia(phantom), []
-        scoring = influence.Scoring(media, grid, self.settings, self._channels)
+        wanted = None if mask is None else np.asarray(mask, bool).ravel()
+        scoring = influence.Scoring(media, grid, self.settings, self._channels, len(self._weightings), wanted)
         spot_count = sum(len(layer.protons) for field in self.fields for layer in field.layers)
         with Workers(self.settings.threads, done.report) as workers:
             lookups = self._lookups_for_dose(workers)
 
             def tasks_by_field() -> Iterator[list[Callable[[], influence.Column]]]:
-                for ready in self._ready_fields(media, grid, workers):
+                for ready in self._ready_fields(media, grid, workers, shift_mm):
                     yield influence.column_tasks(ready, lookups, scoring, workers)
 
             if not influence.surely_fits(spot_count * grid.voxel_count):
@@ -151,7 +179,7 @@ class PlanEngine:
             for tasks in tasks_by_field():
                 columns += workers.run(done.counted(task, 1 / spot_count) for task in tasks)
         done.finish()
-        return influence.matrices(columns, grid)
+        return dict(zip(("dose", "dose_let", *self._weightings), influence.matrices(columns, grid), strict=True))
 
     def _moments(self, phantom: Phantom, grid: Grid, mask: np.ndarray, passes: list[Channels]) -> np.ndarray:
         mask = np.asarray(mask, bool)
