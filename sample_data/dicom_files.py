@@ -1,4 +1,4 @@
-"""The sample's CT, structure set and plan as DICOM. UIDs and dates are fixed, so the files come out the same."""
+"""The sample's CT, structures, plan and dose as DICOM. UIDs and dates are fixed, so the files come out the same."""
 
 import uuid
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ import numpy as np
 import thorax
 from pydicom import Dataset, uid
 from pydicom.dataset import FileMetaDataset
+
+from heterogeneity.grid import Grid
 
 FRACTIONS = 30
 SHIFTER_ID = "RS40"
@@ -46,8 +48,8 @@ def _save(path: Path, sop_class: str, modality: str, label: str, **values: Any) 
         PatientName="Thorax^Synthetic", PatientID="DBS-SAMPLE", PatientBirthDate="", PatientSex="O",
         StudyInstanceUID=_uid("study"), StudyID="1", StudyDate=_DATE, StudyTime=_TIME, AccessionNumber="",
         ReferringPhysicianName="", SeriesInstanceUID=_uid(f"{modality} series"),
-        SeriesNumber=("CT", "RTSTRUCT", "RTPLAN").index(modality) + 1, SeriesDescription="Synthetic thorax",
-        FrameOfReferenceUID=_uid("frame"), PositionReferenceIndicator="", **values,
+        SeriesNumber=("CT", "RTSTRUCT", "RTPLAN", "RTDOSE").index(modality) + 1,
+        SeriesDescription="Synthetic thorax", FrameOfReferenceUID=_uid("frame"), PositionReferenceIndicator="", **values,
     )  # fmt: skip
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
@@ -178,4 +180,22 @@ def write_plan(path: Path, beams: list[Beam]) -> None:
         ReferencedStructureSetSequence=[_reference(uid.RTStructureSetStorage, "structures")],
         PatientSetupSequence=[_item(PatientSetupNumber=1, PatientPosition="HFS")],
         FractionGroupSequence=[group], IonBeamSequence=items,
+    )  # fmt: skip
+
+
+def write_dose(path: Path, dose_gy_rbe: np.ndarray, grid: Grid) -> None:
+    """The RBE-weighted dose of the whole plan, as a planning system exports it."""
+    scaling = 0.002
+    _save(
+        path, uid.RTDoseStorage, "RTDOSE", "dose",
+        OperatorsName="", InstanceNumber=1, DoseUnits="GY", DoseType="EFFECTIVE", DoseSummationType="PLAN",
+        DoseComment="Simple pencil beam, RBE 1.1; of no real planning system",
+        ReferencedRTPlanSequence=[_reference(uid.RTIonPlanStorage, "plan")],
+        ImagePositionPatient=list(grid.origin_mm), ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+        PixelSpacing=list(grid.spacing_mm[1::-1]), SliceThickness=grid.spacing_mm[2],
+        Rows=grid.size[1], Columns=grid.size[0], NumberOfFrames=grid.size[2], FrameIncrementPointer=0x3004000C,
+        GridFrameOffsetVector=[index * grid.spacing_mm[2] for index in range(grid.size[2])],
+        SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2", BitsAllocated=16, BitsStored=16, HighBit=15,
+        PixelRepresentation=0, DoseGridScaling=scaling,
+        PixelData=(dose_gy_rbe / scaling).round().astype("<u2").tobytes(),
     )  # fmt: skip

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dicom_files
 import numpy as np
+import pencil_beam
 import pydicom
 import thorax
 import treatment_files
@@ -22,7 +23,7 @@ from dbs_plugin.physics.stopping import csda_range_mm
 from dicom_io.calibration import read_calibration
 from dicom_io.geometry import beam_axes
 from dicom_io.machine import read_machine
-from heterogeneity.grid import Grid
+from heterogeneity.grid import Grid, centres_of
 from heterogeneity.materials import MATERIALS, WATER
 from heterogeneity.phantom import Phantom
 
@@ -35,6 +36,8 @@ SPOT_PITCH_MM = 7.0
 SPOT_MARGIN_MM = 7.0
 LEAST_SPOT_MU = 0.02
 AROUND_TARGET = Grid((32, 32, 32), (3.0, 3.0, 3.0), tuple(centre - 46.5 for centre in thorax.TARGET.centre_mm))
+EXPORTED_GRID = Grid((58, 74, 40), (3.0, 3.0, 3.0), (-6.0, -109.5, -58.5))
+CLINICAL_RBE = 1.1
 
 
 def write_machine() -> None:
@@ -119,6 +122,13 @@ def optimise(study: Study, beams: list[Beam]) -> list[Beam]:
     return [replace(beam, spots=spots[own & kept]) for beam, own in zip(beams, (in_first, ~in_first), strict=True)]
 
 
+def write_exported_dose() -> None:
+    study = load_study(STUDY, machine=MACHINE, calibration=CALIBRATION, grid=EXPORTED_GRID)
+    in_body = thorax.BODY.level(centres_of(EXPORTED_GRID)).reshape(EXPORTED_GRID.shape) < 1
+    dose_gy_rbe = CLINICAL_RBE * pencil_beam.dose_to_water_gy(study) * in_body
+    dicom_files.write_dose(STUDY / "RD.dcm", dose_gy_rbe, EXPORTED_GRID)
+
+
 def main() -> None:
     hu = thorax.hounsfield()
     write_machine()
@@ -131,6 +141,7 @@ def main() -> None:
     dicom_files.write_plan(STUDY / "RP.dcm", beams)
     beams = optimise(load_study(STUDY, machine=MACHINE, calibration=CALIBRATION, grid=AROUND_TARGET), beams)
     dicom_files.write_plan(STUDY / "RP.dcm", beams)
+    write_exported_dose()
     treatment_files.write_all(HERE, pydicom.dcmread(STUDY / "RP.dcm"))
 
 
