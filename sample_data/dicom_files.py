@@ -49,7 +49,8 @@ def _save(path: Path, sop_class: str, modality: str, label: str, **values: Any) 
         StudyInstanceUID=_uid("study"), StudyID="1", StudyDate=_DATE, StudyTime=_TIME, AccessionNumber="",
         ReferringPhysicianName="", SeriesInstanceUID=_uid(f"{modality} series"),
         SeriesNumber=("CT", "RTSTRUCT", "RTPLAN", "RTDOSE").index(modality) + 1,
-        SeriesDescription="Synthetic thorax", FrameOfReferenceUID=_uid("frame"), PositionReferenceIndicator="", **values,
+        SeriesDescription="Synthetic thorax", FrameOfReferenceUID=_uid("frame"), PositionReferenceIndicator="",
+        **values,
     )  # fmt: skip
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
