@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from dbs_plugin.analysis.biology.rbe_models import custom_rbe, mkm_rbe
     from dbs_plugin.analysis.biology.weighting import Biology
     from dbs_plugin.analysis.comparison.compute import compare
+    from dbs_plugin.analysis.planning.dose_operator import dose_operator
     from dbs_plugin.analysis.planning.influence import compute_influence, read_influence
+    from dbs_plugin.analysis.planning.new_plan import write_plan
     from dbs_plugin.analysis.planning.robustness import compute_robustness
     from dbs_plugin.analysis.planning.scenarios import Scenario, standard_scenarios
     from dbs_plugin.analysis.report.dose import write_report
@@ -23,9 +25,11 @@ __all__ = [
     "compute_robustness",
     "compute_spectra",
     "custom_rbe",
+    "dose_operator",
     "mkm_rbe",
     "read_influence",
     "standard_scenarios",
+    "write_plan",
     "write_report",
 ]
 
@@ -33,7 +37,9 @@ _NAMES_IN = {
     "biology.rbe_models": ("custom_rbe", "mkm_rbe"),
     "biology.weighting": ("Biology",),
     "comparison.compute": ("compare",),
+    "planning.dose_operator": ("dose_operator",),
     "planning.influence": ("compute_influence", "read_influence"),
+    "planning.new_plan": ("write_plan",),
     "planning.robustness": ("compute_robustness",),
     "planning.scenarios": ("Scenario", "standard_scenarios"),
     "report.dose": ("write_report",),

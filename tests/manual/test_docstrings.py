@@ -25,6 +25,7 @@ BUILT_BY_USERS = {
     "dbs_plugin.analysis.planning.influence": "Influence.dose_gy Influence.write",
     "dbs_plugin.analysis.planning.output": "Robustness.write",
     "dbs_plugin.analysis.planning.result": "Band.metric",
+    "dbs_plugin.analysis.planning.spot_doses": "SpotDoses.rbe_dose_gy",
     "dbs_plugin.analysis.spectra.output": "PlanSpectra.write",
     "dbs_plugin.commissioning": "commission Commissioning.write",
     "dbs_plugin.delivery": "compute_motion accumulate_dose compute_dose_rate",

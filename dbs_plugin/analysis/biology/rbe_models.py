@@ -40,16 +40,19 @@ class RBEModel:
     name: str
     description: str
     functions: tuple[Function, ...]  # of proton energy in MeV
-    limits: Callable[..., Limits]  # of α/β in Gy and the dose mean of each of `functions`
+    limits: Callable[..., Limits]  # of α/β in Gy and the dose mean of each of `functions`; linear in those means
     uses_alpha_beta: bool = True
     highest_let_kev_um: float = math.inf  # LETd up to which it was fitted
 
     def rbe(self, fraction_dose_gy: Any, alpha_beta_gy: Any, *means: Any) -> np.ndarray:
         """The photon dose of equal effect in the linear-quadratic model, over the proton dose."""
-        rbe_max, rbe_min = (np.maximum(limit, 0) for limit in self.limits(alpha_beta_gy, *means))
-        effect = alpha_beta_gy * rbe_max + fraction_dose_gy * rbe_min**2
-        # The usual root of the quadratic, rearranged so that it holds down to no dose.
-        return 2 * effect / (alpha_beta_gy + np.sqrt(alpha_beta_gy**2 + 4 * fraction_dose_gy * effect))
+        return rbe_of_limits(fraction_dose_gy, alpha_beta_gy, *self.limits(alpha_beta_gy, *means))
+
+
+def rbe_of_limits(fraction_dose_gy: Any, alpha_beta_gy: Any, rbe_max: Any, rbe_min: Any) -> np.ndarray:
+    effect = alpha_beta_gy * np.maximum(rbe_max, 0) + fraction_dose_gy * np.maximum(rbe_min, 0) ** 2
+    # The usual root of the quadratic, rearranged so that it holds down to no dose.
+    return 2 * effect / (alpha_beta_gy + np.sqrt(alpha_beta_gy**2 + 4 * fraction_dose_gy * effect))
 
 
 def _mcnamara(alpha_beta_gy: Any, let_d: Any) -> Limits:

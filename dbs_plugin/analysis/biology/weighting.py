@@ -27,7 +27,7 @@ from dicom_io.errors import InputError
 
 DEFAULT_ALPHA_BETA_GY = 2.0
 _RAMP = 0.02
-_LET_KEY = "LET in water"
+LET_KEY = "LET in water"
 Model = RBEModel | str | float | os.PathLike[str]
 
 
@@ -139,9 +139,9 @@ class Biology:
         return BiologyResult(self, physical, maps, alpha_beta_gy, tuple(dict.fromkeys(warnings)))
 
     def _weightings(self, let_in: str) -> dict[str, Function]:
-        found = {_key(model, one): one for model in self.models for one in model.functions}
+        found = {mean_key(model, one): one for model in self.models for one in model.functions}
         if let_in == "water":  # the engine's own LETd serves
-            found.pop(_LET_KEY, None)
+            found.pop(LET_KEY, None)
         return found | {f"above {let:g}": _share_above(let) for let in self.above_let_kev_um}
 
     def _alpha_beta_map_gy(self, study: Study) -> np.ndarray:
@@ -155,7 +155,7 @@ class Biology:
         fraction_gy = dose_gy / np.float32(self.fractions or physical.study.fractions)
         maps = {}
         for model in self.models:
-            means = [_mean(tallies, _key(model, function)) for function in model.functions]
+            means = [_mean(tallies, mean_key(model, function)) for function in model.functions]
             weighted = (dose_gy * model.rbe(fraction_gy, alpha_beta_gy, *means)).astype(np.float32)
             maps[f"dose_rbe_{model.name}"] = Volume(weighted, grid, f"Dose × RBE, {model.name}", GY_RBE)
         if self.dose_let:
@@ -179,9 +179,8 @@ class Biology:
             )
         if physical.settings.let_of == "primary" and any(model.functions for model in self.models):
             found.append("With --let-of primary the RBE leaves out secondary protons, and is too low in the plateau.")
-        dosed = tallies.dose_gy > LET_COUNTS_FROM * near_maximum(tallies.dose_gy)
         for model in self.models:
-            if count := np.count_nonzero(_mean(tallies, _LET_KEY)[dosed] > model.highest_let_kev_um):
+            if count := np.count_nonzero(_mean(tallies, LET_KEY)[_dosed(tallies)] > model.highest_let_kev_um):
                 found.append(
                     f"In {count:,} voxels with dose, LETd exceeds the {model.highest_let_kev_um:g} keV/µm "
                     f"up to which the model {model.name} was fitted."
@@ -189,12 +188,17 @@ class Biology:
         return tuple(found)
 
 
-def _key(model: RBEModel, function: Function) -> str:
-    return _LET_KEY if function is let_in_water_kev_um else f"{model.name} {model.functions.index(function)}"
+def mean_key(model: RBEModel, function: Function) -> str:
+    """The name of the engine's weighting."""
+    return LET_KEY if function is let_in_water_kev_um else f"{model.name} {model.functions.index(function)}"
 
 
 def _mean(tallies: Deposition, key: str) -> np.ndarray:
-    return tallies.dose_means.get(key, tallies.let_d_kev_um) if key == _LET_KEY else tallies.dose_means[key]
+    return tallies.dose_means.get(key, tallies.let_d_kev_um) if key == LET_KEY else tallies.dose_means[key]
+
+
+def _dosed(tallies: Deposition) -> np.ndarray:
+    return tallies.dose_gy > LET_COUNTS_FROM * near_maximum(tallies.dose_gy)
 
 
 def _share_above(threshold_kev_um: float) -> Function:
@@ -237,6 +241,15 @@ class BiologyResult:
     def maps_of(self, tallies: Deposition) -> dict[str, Volume]:
         """The same maps for another deposition of `physical.engine`."""
         return self.biology._maps(self.physical, tallies, self.alpha_beta_gy)
+
+    def negative_limit_counts(self) -> dict[str, int]:
+        """By model, in how many voxels with dose RBEmax or RBEmin falls below 0, where there are any."""
+        tallies, counts = self.physical.deposition, {}
+        for model in self.biology.models:
+            dosed = _dosed(tallies)
+            means = [_mean(tallies, mean_key(model, function))[dosed] for function in model.functions]
+            counts[model.name] = int(np.sum(np.minimum(*model.limits(self.alpha_beta_gy[dosed], *means)) < 0))
+        return {name: count for name, count in counts.items() if count}
 
     def record(self) -> dict[str, Any]:
         """What run.json holds under "biology"."""

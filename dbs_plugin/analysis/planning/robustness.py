@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -14,30 +13,14 @@ from dbs_plugin.analysis.biology.weighting import Biology
 from dbs_plugin.analysis.histograms import Histogram
 from dbs_plugin.analysis.planning.output import Robustness
 from dbs_plugin.analysis.planning.result import Band
+from dbs_plugin.analysis.planning.scenario_doses import Progress, deposit_in, new_warnings, share_of
 from dbs_plugin.analysis.planning.scenarios import Scenario, standard_scenarios, total_warnings, with_nominal_first
 from dbs_plugin.analysis.volume import GY, Volume
 from dbs_plugin.engine.results import Deposition
 from dbs_plugin.job.keywords import SettingsKeywords
-from dbs_plugin.job.output import DoseResult
 from dbs_plugin.job.study import Study
 from dicom_io import arguments
 from dicom_io.errors import InputError
-
-Progress = Callable[[float], Any]
-
-
-def _deposit(nominal: DoseResult, scenario: Scenario, progress: Progress | None) -> Deposition:
-    phantom = nominal.study.phantom.with_density_scaled(1 + scenario.density_percent / 100)
-    try:
-        return nominal.engine.deposit(phantom, nominal.study.grid, shift_mm=scenario.shift_mm, progress=progress)
-    except InputError as error:
-        raise InputError(f"With {scenario}: {error}") from None
-
-
-def _is_said(warning: str, earlier: Iterable[str]) -> bool:
-    """Whether an earlier warning differs from it only in a percentage."""
-    gist, *gists = (re.sub(r"[-\d.]+%", "%", sentence) for sentence in (warning, *earlier))
-    return any(other.endswith(gist) for other in gists)
 
 
 def compute_robustness(
@@ -95,11 +78,7 @@ def compute_robustness(
         raise InputError("Robustness is of one dose: give one RBE model, or none.")
     histograms.check_metrics(metrics)
     sampled = histograms.sample_structures(study.structures, names)
-
-    def share(index: int) -> Progress | None:
-        return None if progress is None else lambda done: progress((index + done) / len(chosen))
-
-    first = (biology or Biology()).compute(study, progress=share(0), **settings)
+    first = (biology or Biology()).compute(study, progress=share_of(progress, 0, len(chosen)), **settings)
     warnings = [*first.warnings, *total_warnings(chosen)]
 
     def dose_of(tallies: Deposition) -> Volume:
@@ -111,9 +90,9 @@ def compute_robustness(
     found: dict[str, list[Histogram]] = {}
     for index, scenario in enumerate(chosen):
         if index:
-            tallies = _deposit(first.physical, scenario, share(index))
+            tallies = deposit_in(scenario, first.physical, share_of(progress, index, len(chosen)))
             dose = dose_of(tallies)
-            warnings += [f"With {scenario}: {one}" for one in tallies.warnings if not _is_said(one, warnings)]
+            warnings += new_warnings(scenario, tallies, warnings)
         least, most = np.minimum(least, dose.values), np.maximum(most, dose.values)
         labelled = [replace(dose, label=str(scenario))]
         for curve in histograms.histograms_of(labelled, sampled, (*histograms.METRICS, *metrics), step)[0]:

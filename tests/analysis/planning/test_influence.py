@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import sparse
-from support.analysis_maps import csv_rows
+from support.analysis_maps import csv_rows, run_dbs
 from support.analysis_sample import run_on_sample, sample
 from support.analysis_tank import tank
+from support.box_study import Box
 
-from dbs_plugin import InputError, compute_dose
-from dbs_plugin.analysis import compute_influence, read_influence
+from dbs_plugin import InputError, compute_dose, load_study
+from dbs_plugin.analysis import Biology, compute_influence, read_influence
 
 
 @pytest.fixture(scope="module")
@@ -60,3 +61,14 @@ def test_the_example_covers_the_target_and_lowers_dose_let(folder):
     even, dose, let = example["compare_plans"](sample(), read_influence(folder)).values()
     assert even["target D98% (Gy)"] < 0.9 * 60 < dose["target D98% (Gy)"] < dose["target D2% (Gy)"] < 1.07 * 60
     assert let["lung rms dose x LET"] < dose["lung rms dose x LET"]
+
+
+def test_the_command_takes_structures_scenarios_and_models(tmp_path):
+    box, out = Box(tmp_path), tmp_path / "out"
+    files = [box.study, *(word for name, path in box.options.items() for word in (f"--{name}", path)), "-o", out]
+    run_dbs("influence", *files, "--grid", 10, "--structure", "Slab", "--range", 3, "--rbe", "mkm", "--alpha-beta", 3)
+    influence, study = read_influence(out), load_study(box.study, grid=10, **box.options)
+    assert [str(scenario) for scenario in influence.scenarios] == ["nominal", "density +3%", "density -3%"]
+    assert np.array_equal(influence.mask, study.structures.mask("Slab", study.grid))
+    expected = Biology("mkm", alpha_beta_gy=3).compute(study).maps["dose_rbe_mkm"].values * influence.mask
+    assert influence.rbe_dose_gy(influence.protons) == pytest.approx(expected, abs=0.005 * expected.max())
