@@ -54,8 +54,9 @@ def _compute(task: Task, task_fingerprint: str) -> None:
     extras: dict[str, Any] = {"extra_writers": [], "extra_record": {}}
     write: Callable[..., object]
     if kind in ("motion", "accumulate"):
-        if options.pop("per_beam", False):
-            raise InputError(f"--per-beam cannot be given with --{kind}.")
+        for name in ("per_beam", "neutrons"):
+            if options.pop(name, False):
+                raise InputError(f"--{name.replace('_', '-')} cannot be given with --{kind}.")
         summed = (delivery.compute_motion if kind == "motion" else delivery.accumulate_dose)(
             *task.inputs, **keywords, **options
         )

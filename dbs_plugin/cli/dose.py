@@ -45,10 +45,10 @@ def command(
     from dbs_plugin.job.loading import load_study
     from dbs_plugin.job.output import check_output
 
-    formats, (task, keywords) = file_options.get("format", ()), take_task(of_rate)
+    formats, (task, keywords) = file_options.pop("format", ()), take_task(of_rate)
     study = load_study(*inputs, **study_options)
     check_output(study, output, formats)
-    result = compute(study, settings, progress, analysis.compute, per_beam=file_options.get("per_beam", False))
+    result = compute(study, settings, progress, analysis.compute, **file_options)
     extras: dict[str, Any] = {}
     if task:
         from dbs_plugin.delivery.dose_rate import compute_dose_rate

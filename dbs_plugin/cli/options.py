@@ -66,6 +66,7 @@ SETTINGS_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "neutrons": {"is_flag": True, "help": "Add an estimate of the neutrons' dose."},
     "per_beam": {"is_flag": True, "help": "Write each beam's dose and LET too."},
     "format": _choice(("nrrd", "nii", "mha"), None, "Write images too; may be repeated.") | {"multiple": True},
 }

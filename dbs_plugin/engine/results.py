@@ -33,3 +33,4 @@ class Deposition:
     energy: EnergyBalance
     warnings: tuple[str, ...] = ()
     beams: dict[int, Deposition] = field(default_factory=dict)  # by beam number, when asked for
+    neutron_dose_gy: np.ndarray | None = None  # their part of `dose_gy`, when asked for; `energy` leaves it out

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from dbs_plugin.engine.neutron_engine import NeutronEngine
 from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.job.keywords import StudyKeywords
@@ -26,6 +27,7 @@ def compute_dose(
     let_of: str = "all",
     threads: int | None = None,
     per_beam: bool = False,
+    neutrons: bool = False,
     weightings: Mapping[str, Callable[[np.ndarray], np.ndarray]] | None = None,
     progress: Callable[[float], Any] | None = None,
     **study_options: Unpack[StudyKeywords],
@@ -48,6 +50,9 @@ def compute_dose(
         By default, one for each core that the process may use.
     per_beam : bool, default False
         Keep each beam's own maps too, in `result.beams`.
+    neutrons : bool, default False
+        Add an estimate of the neutrons' dose, which `result.deposition.neutron_dose_gy` also holds apart. LET stays
+        that of the protons.
     weightings : dict of str to callable, optional
         Functions of an array of proton energies in MeV. The dose-weighted mean of each comes back under its name in
         `result.deposition.dose_means`.
@@ -79,14 +84,14 @@ def compute_dose(
     ()
     """
     settings = Settings(quality, dose_to, let_in, let_of, threads)
-    per_beam = arguments.switch("per_beam", per_beam)
+    per_beam, neutrons = arguments.switch("per_beam", per_beam), arguments.switch("neutrons", neutrons)
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function of the fraction done, not {progress!r}.")
     if weightings and not (isinstance(weightings, Mapping) and all(map(callable, weightings.values()))):
         raise InputError("weightings must be a dict of names and functions of energy.")
     study = _as_study(inputs, study_options)
     start = time.perf_counter()
-    engine = PlanEngine(study.fields, settings, weightings=weightings or {})
+    engine = (NeutronEngine if neutrons else PlanEngine)(study.fields, settings, weightings=weightings or {})
     deposition = engine.deposit(study.phantom, study.grid, per_beam=per_beam, progress=progress)
     warnings = (*study.warnings, *deposition.warnings)
     return DoseResult(study, settings, deposition, engine, warnings, time.perf_counter() - start)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -183,7 +184,10 @@ def _maps(result: ComputedDose, ending: str) -> Iterator[NamedMap]:
     deposition, settings = result.deposition, result.settings
     values = deposition.dose_gy, deposition.let_d_kev_um, deposition.let_t_kev_um
     lets = (Quantity.let(average, settings.let_in, settings.let_of) for average in ("dose", "track"))
-    return zip((stem + ending for stem in _STEMS), values, (Quantity.dose(settings.dose_to), *lets), strict=True)
+    dose = Quantity.dose(settings.dose_to)
+    if deposition.neutron_dose_gy is not None:
+        dose = replace(dose, comment=f"{dose.description}, with neutrons")
+    return zip((stem + ending for stem in _STEMS), values, (dose, *lets), strict=True)
 
 
 def _checked(formats: Iterable[str]) -> list[str]:

@@ -36,6 +36,7 @@ def run_record(result: ComputedDose) -> dict[str, Any]:
     of_run = {
         "warnings": list(result.warnings),
         "settings": asdict(result.settings),
+        "neutrons": result.deposition.neutron_dose_gy is not None,
         "beam_number": result.beam_number,
         "protons": result.study.protons if beam is None else replace(result.study, fields=beam).protons,
         "figures": key_figures(result.deposition),

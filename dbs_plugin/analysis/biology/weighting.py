@@ -179,6 +179,8 @@ class Biology:
             )
         if physical.settings.let_of == "primary" and any(model.functions for model in self.models):
             found.append("With --let-of primary the RBE leaves out secondary protons, and is too low in the plateau.")
+        if tallies.neutron_dose_gy is not None and self.models:
+            found.append("The neutrons' dose gets the protons' RBE, which is far too low for it.")
         for model in self.models:
             if count := np.count_nonzero(_mean(tallies, LET_KEY)[_dosed(tallies)] > model.highest_let_kev_um):
                 found.append(
