@@ -71,4 +71,4 @@ def test_the_command_takes_structures_scenarios_and_models(tmp_path):
     assert [str(scenario) for scenario in influence.scenarios] == ["nominal", "density +3%", "density -3%"]
     assert np.array_equal(influence.mask, study.structures.mask("Slab", study.grid))
     expected = Biology("mkm", alpha_beta_gy=3).compute(study).maps["dose_rbe_mkm"].values * influence.mask
-    assert influence.rbe_dose_gy(influence.protons) == pytest.approx(expected, abs=0.005 * expected.max())
+    assert influence.rbe_dose_gy(influence.protons) == pytest.approx(expected, abs=0.005 * float(expected.max()))
