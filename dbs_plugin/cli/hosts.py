@@ -21,23 +21,30 @@ _PATH = click.Path(path_type=Path)
 @click.group(invoke_without_command=True)
 @click.pass_context
 def command(context: click.Context) -> None:
-    """The adapters for pyRadPlan, matRad and 3D Slicer. Alone, this prints where they lie."""
+    """The adapters for pyRadPlan, matRad, OpenTPS and 3D Slicer. Alone, this prints where they lie."""
     if context.invoked_subcommand is None:
         click.echo(f"dbs program:      {locations.dbs_command() or 'not found'}")
         click.echo("pyRadPlan engine: import dbs_plugin.hosts.pyradplan")
         click.echo(f"matRad functions: {locations.MATRAD_FUNCTIONS}")
         click.echo(f"matRad class:     {locations.MATRAD_ENGINE}")
+        click.echo("OpenTPS class:    from dbs_plugin.hosts.opentps import DBSDoseCalculator")
         click.echo(f"Slicer module:    {locations.SLICER_MODULE}")
         click.echo(f"Python examples:  {locations.EXAMPLES}")
 
 
 @command.command()
-@click.argument("host", type=click.Choice(["pyradplan", "matrad", "slicer"], case_sensitive=False))
+@click.argument("host", type=click.Choice(["pyradplan", "matrad", "opentps", "slicer"], case_sensitive=False))
 @click.option("-o", "--output", type=_PATH, metavar="DIR", help="Folder for the results.  [default: dbs-example-HOST]")
 def example(host: str, output: Path | None) -> None:
     """Run a host's example."""
     folder = output or Path(f"dbs-example-{host}")
-    {"pyradplan": _pyradplan_example, "matrad": _matrad_example, "slicer": _slicer_example}[host](folder)
+    examples = {
+        "pyradplan": _pyradplan_example,
+        "matrad": _matrad_example,
+        "opentps": _opentps_example,
+        "slicer": _slicer_example,
+    }
+    examples[host](folder)
 
 
 @command.command("install-matrad")
@@ -87,6 +94,14 @@ def _pyradplan_example(folder: Path) -> None:
     from dbs_plugin.hosts.examples import pyradplan_tg119
 
     pyradplan_tg119.main(folder)
+
+
+def _opentps_example(folder: Path) -> None:
+    if importlib.util.find_spec("opentps") is None:
+        raise click.ClickException("OpenTPS is not installed; install opentps-core first, and dbs-plugin after it.")
+    from dbs_plugin.hosts.examples import opentps_phantom
+
+    opentps_phantom.main(folder)
 
 
 def _slicer_example(folder: Path) -> None:

@@ -1,1 +1,1 @@
-"""Adapters for pyRadPlan, matRad and 3D Slicer. They translate the hosts' data and hold no physics."""
+"""Adapters for pyRadPlan, matRad, OpenTPS and 3D Slicer. They translate the hosts' data and hold no physics."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from support.host_tools import import_host
+from support.host_tools import import_host, require_opentps
 
 import dbs_plugin
 import dbs_plugin.analysis
@@ -77,6 +77,8 @@ def test_the_typed_keywords_are_those_of_load_study():
 def test_the_examples_give_what_they_show(module, in_sample):
     if module.endswith("pyradplan"):
         import_host("pyRadPlan")
+    if module.endswith("opentps"):
+        require_opentps()
     if module.endswith("influence"):
         command = "influence study --machine machine.txt --grid 10 --quality draft -o influence"
         assert CliRunner().invoke(dbs, command.split()).exit_code == 0

@@ -11,7 +11,7 @@ import sysconfig
 from pathlib import Path
 
 import pytest
-from support.host_tools import require_host
+from support.host_tools import require_host, require_opentps
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,6 +54,8 @@ def run_shell(code, folder):
 @pytest.mark.skipif(sys.platform == "win32", reason="the examples are for a POSIX shell")
 @pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, in_sample):
+    if page.name == "opentps.md":
+        require_opentps()
     require_host(HOSTS.get(page.name, True), f"The host of {page.name}")
     for _, name, text in blocks_of(page):
         if name:

@@ -23,6 +23,14 @@ def import_host(name):
     return importlib.import_module(name)
 
 
+def require_opentps():
+    """OpenTPS asks for NumPy 1, so no extra installs it. `.ci/opentps` does, and lets no test of it skip."""
+    if not importlib.util.find_spec("opentps"):
+        if os.environ.get("DBS_REQUIRE_OPENTPS"):
+            pytest.fail("OpenTPS is not installed")
+        pytest.skip("OpenTPS is not installed", allow_module_level=True)
+
+
 def run_octave(script, folder, *paths):
     """Run a script, and return the struct `out` that it leaves."""
     require_host(shutil.which("octave-cli"), "Octave")
