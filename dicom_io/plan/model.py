@@ -97,6 +97,8 @@ class Plan:
         The number of spots.
     protons : float
         The number of protons in the whole course.
+    prescription_gy : float or None
+        The highest dose that the plan prescribes to a target, for `fractions`. Proton plans state it in Gy(RBE).
     warnings : tuple of str
         What was assumed or left out while reading.
     delivered : Delivered or None
@@ -120,6 +122,7 @@ class Plan:
     is_device_based: bool = False  # TREATMENT_DEVICE geometry: only a frame of reference ties it to a CT
     warnings: tuple[str, ...] = ()
     delivered: Delivered | None = None
+    prescription_per_fraction_gy: float | None = None  # the mean, if fraction groups differ
 
     @classmethod
     def from_fields(cls, fields: Iterable[Field], fractions: int = 1, label: str = "") -> Plan:
@@ -171,6 +174,10 @@ class Plan:
     def protons(self) -> float:
         """For the whole course."""
         return sum(beam.protons for beam in self.beams)
+
+    @property
+    def prescription_gy(self) -> float | None:
+        return self.prescription_per_fraction_gy and self.prescription_per_fraction_gy * self.fractions
 
     @property
     def spot_protons(self) -> np.ndarray:

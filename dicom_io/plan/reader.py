@@ -14,6 +14,7 @@ from dicom_io.plan.fractions import read_fraction_groups
 from dicom_io.plan.items import Item
 from dicom_io.plan.model import Beam, Plan
 from dicom_io.plan.options import PlanOptions
+from dicom_io.plan.prescription import read_prescription_gy
 
 
 def read_plan(
@@ -79,10 +80,12 @@ def read_plan(
         raise plan.error("no treatment beam delivers any protons")
     _check_options_apply(plan, list(beams.values()), options)
     _warn_of_setup(plan, summaries, options)
+    fractions = sum(group.fractions for group in groups if any(b.number in group.metersets for b in summaries))
+    prescription_gy = read_prescription_gy(plan, groups)
     return Plan(
         fields=tuple(fields),
         beams=tuple(summaries),
-        fractions=sum(group.fractions for group in groups if any(b.number in group.metersets for b in summaries)),
+        fractions=fractions,
         fraction_groups=tuple(group.number for group in groups if group.number is not None),
         is_whole_course=is_whole_course,
         label=plan.text("RTPlanLabel"),
@@ -90,6 +93,7 @@ def read_plan(
         frame_of_reference_uid=plan.text("FrameOfReferenceUID") or None,
         is_device_based=plan.term("RTPlanGeometry") == "TREATMENT_DEVICE",
         warnings=tuple(dict.fromkeys(plan.warnings)),
+        prescription_per_fraction_gy=prescription_gy and prescription_gy / fractions,
     )
 
 
