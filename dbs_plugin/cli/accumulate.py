@@ -15,6 +15,7 @@ from dbs_plugin.cli import delivery_options, motion, options
 @options.output
 @options.group("own", dict, delivery_options.DAYS | delivery_options.SUMMING)
 @shared.report
+@shared.prescription
 @motion.formats
 @options.study
 @options.settings

@@ -30,6 +30,18 @@ class Numbers(click.ParamType):
         return numbers
 
 
+class Dose(click.ParamType):
+    """Positive and finite."""
+
+    name = "dose"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        dose = click.FLOAT.convert(value, param, ctx)
+        if not 0 < dose < math.inf:
+            self.fail(f"{value!r} is no positive dose.", param, ctx)
+        return dose
+
+
 POINT = Numbers("X,Y,Z")
 _MODELS = "constant (1.1), a number, mcnamara, wedenberg, carabe, unkelbach, rorvik, mkm, or a CSV table"
 
@@ -40,6 +52,11 @@ ALPHA_BETA: dict[str, Any] = {
     "help": "Alpha/beta everywhere, or in a structure; may be repeated, and a later structure wins.  [default: 2]",
 }
 STRUCTURE: dict[str, Any] = {"multiple": True, "metavar": "NAME", "help": "Only these structures; may be repeated."}
+PRESCRIPTION: dict[str, Any] = {
+    "type": Dose(),
+    "metavar": "GY(RBE)",
+    "help": "100% of the report's isodose lines.  [default: the plan's]",
+}
 
 rbe = click.option("--rbe", **RBE)
 alpha_beta = click.option("--alpha-beta", **ALPHA_BETA)
@@ -48,6 +65,12 @@ metric = click.option(
     "--metric", "metrics", multiple=True, metavar="D90%|D1cc|V20Gy", help="A further metric; may be repeated."
 )
 report = click.option("--report", is_flag=True, help="Write a self-contained HTML page too.")
+prescription = click.option("--prescription", "prescription_gy", **PRESCRIPTION)
+
+
+def check_prescription(prescription_gy: float | None, report: bool) -> None:
+    if prescription_gy is not None and not report:
+        raise click.UsageError("--prescription is for the isodose lines of the page that --report writes.")
 
 
 def biology_of(rbe: Sequence[str], alpha_beta: Sequence[str], **more: Any) -> Biology | None:

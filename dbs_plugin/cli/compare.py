@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from dbs_plugin.analysis.comparison.output import Comparison
 
 _PATH = click.Path(path_type=Path)
+_PRESCRIPTION: dict[str, Any] = shared.PRESCRIPTION | {
+    "help": "100% of the isodose lines.  [default: the normalisation]"
+}
 
 
 @click.command()
@@ -42,6 +45,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--point", "centre_mm", type=shared.POINT, help="Where profiles and planes meet (LPS, mm).")
 @click.option("--line", "lines_mm", type=shared.POINT, nargs=2, multiple=True, help="The ends of a further profile.")
 @shared.report
+@click.option("--prescription", "prescription_gy", **_PRESCRIPTION)
 @click.option(
     "--ct",
     type=_PATH,
@@ -53,11 +57,12 @@ def command(
 ) -> None:
     """Compare B with the reference A: gamma, differences, profiles and histograms.
 
-    Each is an RT Dose, an image (NIfTI, NRRD, MetaImage) the folder of a result, or a folder or zip with an RT
+    Each is an RT Dose, an image (NIfTI, NRRD, MetaImage), the folder of a result, or a folder or zip with an RT
     Dose for each field. Their grids may differ.
     """
     from dbs_plugin.analysis.comparison.compute import CRITERIA, compare
 
+    shared.check_prescription(prescription_gy := options.pop("prescription_gy"), report)
     if output is None and (report or options["lines_mm"]):
         raise click.UsageError("--report and --line need a folder to write to; give -o DIR.")
     if ct and not (report or options["structures"]):
@@ -69,7 +74,7 @@ def command(
     echo_gamma(comparison)
     _echo_metrics(comparison, options["metrics"])
     if output is not None:
-        comparison.write(output, report=report, ct=ct)
+        comparison.write(output, report=report, ct=ct, prescription_gy=prescription_gy)
         click.echo(f"\nWrote {console.printable(output)}")
 
 
@@ -77,8 +82,8 @@ def echo_gamma(comparison: Comparison) -> None:
     spread, first = comparison.difference_percent, comparison.gammas[0]
     normalisation = f"{comparison.normalisation:.4g} {comparison.unit}".strip()
     click.echo(
-        f"{first.judged.size:,} voxels of A reach {first.criterion.threshold_percent:g}% of "
-        f"{normalisation}. There B - A is {spread['mean']:+z.2f}% of that "
+        f"With {normalisation} as 100%, {first.judged.size:,} voxels of the reference A reach "
+        f"{first.criterion.threshold_percent:g}%. There B - A is {spread['mean']:+z.2f}% "
         f"on average, {spread['rms']:.2f}% rms; at high dose B / A is {comparison.ratio:.4f}.\n"
     )
     rows = ((one.criterion, f"{one.pass_percent:.2f}", f"{one.judged.mean():.3f}") for one in comparison.gammas)

@@ -46,8 +46,11 @@ def command(output: Path, settings: Settings, progress: str) -> None:
 
 
 def _draw(result: DoseResult, path: Path) -> None:
-    from dbs_plugin.analysis.report.planes import dose_overlay, let_overlay, planes_figure
+    from dbs_plugin.analysis.report.overlays import dose_overlay, isodoses_of, let_overlay, prescription_of
+    from dbs_plugin.analysis.report.planes import planes_figure
+    from dbs_plugin.analysis.volume import GY, Volume
 
-    dose, let_d = result.deposition.dose_gy, result.deposition.let_d_kev_um
-    figure = planes_figure(result.study, [dose_overlay(dose), let_overlay(let_d, dose)], outlines=_OUTLINES)
+    study, dose, let_d = result.study, result.deposition.dose_gy, result.deposition.let_d_kev_um
+    isodoses = isodoses_of(Volume(dose, study.grid, "Dose", GY), prescription_of(study.plan, None))
+    figure = planes_figure(study, [dose_overlay(dose, isodoses=isodoses), let_overlay(let_d, dose)], outlines=_OUTLINES)
     figure.savefig(path, dpi=110)

@@ -32,15 +32,18 @@ class DoseAnalysis:
         dose_above_let: tuple[float, ...] = (),
         report: bool = False,
         structure: tuple[str, ...] = (),
+        prescription: float | None = None,
         compare: Path | None = None,
         **scales: float,
     ) -> None:
         if (structure or compare) and not report:
             raise click.UsageError("--structure and --compare are for the page that --report writes.")
+        shared.check_prescription(prescription, report)
         if scales and not compare:
             raise click.UsageError("--scale-a and --scale-b are for --compare.")
         self._biology = shared.biology_of(rbe, alpha_beta, dose_let=dose_let, above_let_kev_um=dose_above_let)
         self._report, self._names, self._scales = report, structure, scales
+        self._prescription_gy = prescription
         self._reference = _reference(compare) if compare else None
         self._weighted: BiologyResult | None = None
 
@@ -68,7 +71,13 @@ class DoseAnalysis:
         said = {*whole.warnings, *(comparison.warnings if comparison else ())}
 
         def write_page(folder: Path) -> None:
-            warnings = write_report(folder / "report.html", whole, comparison=comparison, names=self._names)
+            warnings = write_report(
+                folder / "report.html",
+                whole,
+                comparison=comparison,
+                names=self._names,
+                prescription_gy=self._prescription_gy,
+            )
             console.warn(warning for warning in warnings if warning not in said)
 
         return whole.write(
@@ -126,6 +135,7 @@ analysis: Callable[[options.Command], options.Command] = options.group(
         },
         "report": {"is_flag": True, "help": "Write report.html too."},
         "structure": shared.STRUCTURE | {"help": "Only these structures in the report; may be repeated."},
+        "prescription": shared.PRESCRIPTION,
         "compare": {"type": click.Path(path_type=Path), "metavar": "FILE", "help": "A reference dose for the report."},
         "scale_a": _SCALE | {"help": "Multiply the reference, for the comparison only."},
         "scale_b": _SCALE | {"help": "Multiply our dose, for the comparison only."},

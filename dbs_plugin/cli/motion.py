@@ -26,6 +26,7 @@ formats = click.option("--format", "formats", **options.FILE_OPTIONS["format"])
 @shared.structure
 @shared.metric
 @shared.report
+@shared.prescription
 @formats
 @options.study
 @options.settings
@@ -59,17 +60,19 @@ def run(
     progress: str,
     formats: tuple[str, ...],
     report: bool,
+    prescription_gy: float | None,
 ) -> SummedDose:
     """What `dbs motion` and `dbs accumulate` share."""
     from dbs_plugin.cli.dose import tell_written
     from dbs_plugin.delivery.options import keywords_of
     from dbs_plugin.job.folders import check_folder
 
+    shared.check_prescription(prescription_gy, report)
     check_folder(output, "run", ["dose.dcm"])
     with console.show_progress("Images", progress) as tick:
         summed = compute(*inputs, progress=tick, **keywords_of(own), **study_options, **asdict(settings))
     console.warn(summed.warnings)
-    written = summed.write(output, formats, report=report)
+    written = summed.write(output, formats, report=report, prescription_gy=prescription_gy)
     motions = (f"{one.quality.largest_motion_mm:.1f}" if one.quality else "-" for one in summed.images)
     rows = (
         (one.label, f"{one.share:.1%}", one.deformation, mm) for one, mm in zip(summed.images, motions, strict=True)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 @shared.structure
 @shared.metric
 @shared.report
+@shared.prescription
 @options.study
 @options.settings
 @options.progress
@@ -45,6 +46,7 @@ def command(
     from dbs_plugin.analysis.planning.scenarios import read_scenarios, standard_scenarios
     from dbs_plugin.job.folders import check_folder
 
+    shared.check_prescription(own["prescription_gy"], own["report"])
     errors = {name: own[name] for name in ("setup_mm", "range_percent") if own[name] is not None}
     if table and errors:
         raise click.UsageError("--scenarios takes the place of --setup and --range; give one or the other.")
@@ -59,7 +61,7 @@ def command(
     with console.show_progress("Scenarios", progress) as tick:
         robustness = compute_robustness(study, scenarios, progress=tick, **chosen, **asdict(settings))
     console.warn(robustness.warnings)
-    robustness.write(output, report=own["report"])
+    robustness.write(output, report=own["report"], prescription_gy=own["prescription_gy"])
     _echo_bands(robustness, own["metrics"])
     click.echo(f"Wrote {console.printable(output)}: {len(robustness.scenarios)} scenarios")
 

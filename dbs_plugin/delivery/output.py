@@ -84,6 +84,7 @@ class SummedDose(SummedDoseData):
         formats: Iterable[str] | str = (),
         *,
         report: bool = False,
+        prescription_gy: float | None = None,
         extra_writers: Iterable[Callable[[Path], object]] = (),
         extra_record: Mapping[str, Any] | None = None,
     ) -> list[Path]:
@@ -95,6 +96,8 @@ class SummedDose(SummedDoseData):
             As for `DoseResult.write`.
         report : bool, default False
             Write report.html too.
+        prescription_gy : float, optional
+            The dose in Gy(RBE) of which the page's isodose lines are percentages. By default it is the plan's.
 
         Returns
         -------
@@ -124,7 +127,7 @@ class SummedDose(SummedDoseData):
             if report:
                 from dbs_plugin.delivery.report import write_page
 
-                write_page(folder / "report.html", self)
+                write_page(folder / "report.html", self, prescription_gy)
 
         images = [one._asdict() | {"quality": one.quality and one.quality._asdict()} for one in self.images]
         record, maps = {"summed": {**self.how, "images": images}}, []

@@ -6,26 +6,61 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from dbs_plugin.analysis.planning.worst import is_target
 from dbs_plugin.analysis.report import html, plots
+from dbs_plugin.analysis.report.backdrop import Backdrop
 from dbs_plugin.analysis.report.html import Markup, number
+from dbs_plugin.analysis.report.legends import structure_colours
+from dbs_plugin.analysis.report.maps import Maps
+from dbs_plugin.analysis.report.overlays import (
+    Overlay,
+    difference_overlay,
+    dose_overlay,
+    isodoses_of,
+    let_overlay,
+    prescription_of,
+)
 from dbs_plugin.analysis.report.plan import beams_section, provenance_section, subtitle
-from dbs_plugin.analysis.report.planes import Overlay, dose_overlay, let_overlay, planes_figure
-from dbs_plugin.analysis.volume import hot_centre_mm, near_maximum
+from dbs_plugin.analysis.report.tables import DOSE_NOTE, WORST_NOTE, metric_name
+from dbs_plugin.analysis.report.viewer.section import viewer_section
+from dbs_plugin.analysis.volume import GY, Volume, near_maximum
 from dbs_plugin.delivery.result import Interplay, SummedDoseData
 
 _LEFT_OUT = ("min", "D50%", "D5%", "max", "D0.03cc")  # of the usual metrics, for the length of the table
+_SETTINGS = {
+    "courses": "Courses simulated",
+    "starts": "Points of the cycle at which a beam can start",
+    "seed": "Random seed",
+    "period_s": "Breathing period (s)",
+    "cycles": "Breathing cycles given",
+    "times": "Times of the spots",
+    "layer_switch_s": "Energy switch (s)",
+    "spot_switch_s": "Spot switch (s)",
+    "scan_speed_mm_s": "Scanning speed in x and y (mm/s)",
+    "mu_per_s": "Meterset rate (MU/s)",
+}
 
 
-def write_page(path: Path, summed: SummedDoseData) -> None:
+def write_page(path: Path, summed: SummedDoseData, prescription_gy: float | None = None) -> None:
     study, interplay = summed.result.study, summed.interplay
     motions_mm = [image.quality.largest_motion_mm for image in summed.images if image.quality]
     figures = {
         "images": str(len(summed.images)),
         "largest motion where the dose is": f"{max(motions_mm, default=0):.1f} mm",
-        "near-maximum": f"{near_maximum(summed.result.deposition.dose_gy):.3g} Gy",
+        "near-maximum physical dose": f"{near_maximum(summed.result.deposition.dose_gy):.3g} Gy",
     }
+    dose = Volume(summed.result.deposition.dose_gy, study.grid, "Summed dose", GY)
+    overlays, backdrop, structures = (
+        _overlays(summed, dose, prescription_gy),
+        Backdrop.of_study(study),
+        study.structures,
+    )
+    colours = structure_colours(structures, structures.names if structures else ())
+    targets = {name: colour for name, colour in colours.items() if is_target(structures, name)}
+    maps = Maps(backdrop, backdrop.centre_mm(dose), targets)
     sections = {
-        "Dose": [_planes(summed)],
+        "Viewer": viewer_section(maps, overlays, colours),
+        "Dose": maps.pictures(overlays, "All maps lie on the reference image."),
         "Interplay": list(_interplay(summed, interplay)) if interplay else [],
         "Images": list(_images(summed)),
         "Beams": beams_section(study),
@@ -35,52 +70,44 @@ def write_page(path: Path, summed: SummedDoseData) -> None:
     html.write_page(path, title, subtitle(study), [html.tiles(figures), html.warning_box(summed.warnings)], sections)
 
 
-def _planes(summed: SummedDoseData) -> Markup:
-    study, deposition = summed.result.study, summed.result.deposition
-    dose = dose_overlay(deposition.dose_gy, "Summed dose (Gy)")
-    change_gy = deposition.dose_gy - summed.static.values
-    reach_gy = float(abs(change_gy).max()) or 1.0
+def _overlays(summed: SummedDoseData, dose: Volume, prescription_gy: float | None) -> list[Overlay]:
+    isodoses = isodoses_of(dose, prescription_of(summed.result.study.plan, prescription_gy))
+    wash = dose_overlay(dose.values, dose.title, isodoses)
+    change = replace(dose, values=dose.values - summed.static.values, label="Change from the reference image alone")
+    sizes_gy = abs(change.values)
     overlays = [
-        dose,
-        Overlay(
-            change_gy,
-            "Less the dose on the reference (Gy)",
-            "coolwarm",
-            reach_gy,
-            abs(change_gy) > 0.01 * dose.top,
-            -reach_gy,
-        ),
-        let_overlay(deposition.let_d_kev_um, deposition.dose_gy),
+        wash,
+        difference_overlay(change, sizes_gy > 0.01 * wash.top, max(near_maximum(sizes_gy), 0.01 * wash.top)),
+        let_overlay(summed.result.deposition.let_d_kev_um, dose.values),
     ]
     if summed.interplay:
-        overlays.append(
-            replace(dose_overlay(summed.interplay.deviation.values, "Interplay, rms (Gy)"), colormap="magma")
-        )
-    targets = (
-        [name for name in study.structures.names if study.structures.kind(name).endswith("TV")]
-        if study.structures
-        else []
-    )
-    figure = planes_figure(study, overlays, hot_centre_mm(deposition.dose_gy, study.grid), targets)
-    return html.picture(figure, "All maps lie on the reference image.")
+        deviation = dose_overlay(summed.interplay.deviation.values, "Interplay: rms of the courses about the mean (Gy)")
+        overlays.append(replace(deviation, colormap="magma"))
+    return overlays
 
 
 def _interplay(summed: SummedDoseData, interplay: Interplay) -> Iterator[Markup]:
     yield html.facts(
-        {key.replace("_", " ").capitalize(): value for key, value in summed.how["interplay"].items() if value}
+        {_SETTINGS.get(key, key.capitalize()): value for key, value in summed.how["interplay"].items() if value}
     )
     if not interplay.bands:
         return
-    figure = plots.bands_figure(interplay.bands, summed.result.study.structures, interplay.minimum.title)
-    yield html.picture(figure, "The line is the mean over the cycle, and the band spans it and all the courses.")
-    rows = [
-        [one.structure, one.metric, *map(number, (one.at_rest, one.mean, one.least, one.most, one.worst)), one.course]
-        for one in summed.worst_cases
-        if one.metric not in _LEFT_OUT
-    ]
-    headings = "Structure", "Metric", "At rest", "Mean over the cycle", "Least", "Most", "Worst", "Worst course"
-    yield html.table(headings, rows, (0, 1))
-    yield html.note("Doses are in Gy, and V in percent. run.json has the time at which each beam of a course starts.")
+    structures = summed.result.study.structures
+    figures, plotted = plots.band_panels(interplay.bands, structures, interplay.minimum.title)
+    yield html.picture(
+        figures, "The line is the mean over the cycle, and the band spans it and all the courses.", plotted
+    )
+    yield html.note(
+        f"Doses are in Gy. {WORST_NOTE} {DOSE_NOTE} run.json has the time at which each beam of a course starts."
+    )
+    rows: dict[str, list[list[str]]] = {name: [] for name in interplay.bands}
+    for one in summed.worst_cases:
+        if one.metric not in _LEFT_OUT:
+            values = map(number, (one.at_rest, one.mean, one.least, one.most))
+            rows[one.structure].append([metric_name(one.metric), *values, one.course])
+    header = "Metric", "At rest", "Mean over the cycle", "Lowest", "Highest", "Worst course"
+    colours = structure_colours(structures, rows)
+    yield html.cards({html.swatch(name, colours[name]): html.table(header, own, (0, 5)) for name, own in rows.items()})
 
 
 def _images(summed: SummedDoseData) -> Iterator[Markup]:
@@ -95,13 +122,13 @@ def _images(summed: SummedDoseData) -> Iterator[Markup]:
     ]
     of_quality = (
         "Largest motion (mm)",
-        "Density difference (g/cm³)",
-        "Other tissue (%)",
-        "Folded (%)",
-        "Not given (%)",
+        "Mean density difference (g/cm³)",
+        "Volume where tissues mismatch (%)",
+        "Volume that folds (%)",
+        "Volume with no deformation (%)",
         "Energy kept (%)",
     )
-    yield html.table(("Image", "Share", "Deformation", *of_quality), rows, (0, 2))
+    yield html.table(("Image", "Share of the dose", "Deformation", *of_quality), rows, (0, 2))
     yield html.note(
         "All but the energy are of the tissue with over 10% of the highest dose. A small difference in density shows "
         "that edges meet; it cannot show that uniform tissue went to the right place."

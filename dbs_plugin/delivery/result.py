@@ -10,12 +10,10 @@ import numpy as np
 
 from dbs_plugin.analysis.histograms import Histogram
 from dbs_plugin.analysis.planning.result import Band
+from dbs_plugin.analysis.planning.worst import is_target, worst_index
 from dbs_plugin.analysis.volume import Volume
 from dbs_plugin.job.result import ComputedDose
 from heterogeneity.deformation import Deformation
-
-_TARGETS = ("GTV", "CTV", "ITV", "PTV")
-_COVERAGE_FROM_PERCENT = 50.0
 
 
 class MappingQuality(NamedTuple):
@@ -80,21 +78,12 @@ class SummedDoseData:
         return tuple(self._worst_cases(self.interplay)) if self.interplay else ()
 
     def _worst_cases(self, interplay: Interplay) -> Iterator[WorstCase]:
-        """Less is worse for a target's coverage, and more for all else."""
         structures = self.result.study.structures
         for name, band in interplay.bands.items():
-            is_target = structures is not None and structures.kind(name) in _TARGETS
             for metric, at_rest in interplay.at_rest[name].metrics.items():
                 mean, *values = band.metric(metric).tolist()
-                worst = int(np.argmin(values) if is_target and _is_coverage(metric) else np.argmax(values))
+                worst = worst_index(values, metric, is_target(structures, name))
                 course = "" if np.isnan(values[worst]) else interplay.courses[worst].name
                 yield WorstCase(
                     name, metric, at_rest, mean, float(np.min(values)), float(np.max(values)), values[worst], course
                 )
-
-
-def _is_coverage(metric: str) -> bool:
-    name = metric.lower().replace(" ", "")
-    if name.startswith("d"):
-        return not name.endswith("cc") and float(name[1:].rstrip("%")) >= _COVERAGE_FROM_PERCENT
-    return name != "max"

@@ -42,7 +42,14 @@ class Comparison(ComparisonData):
     (1.01, ['x', 'y', 'z'])
     """
 
-    def write(self, directory: str | os.PathLike[str], *, report: bool = False, ct: Any = None) -> list[Path]:
+    def write(
+        self,
+        directory: str | os.PathLike[str],
+        *,
+        report: bool = False,
+        ct: Any = None,
+        prescription_gy: float | None = None,
+    ) -> list[Path]:
         """Write the maps, the tables and comparison.json: all of them, or none.
 
         Parameters
@@ -53,6 +60,9 @@ class Comparison(ComparisonData):
             Write comparison.html too.
         ct : str or path, optional
             The CT that the page draws the maps over.
+        prescription_gy : float, optional
+            The dose in Gy(RBE) of which the page's isodose lines are percentages. By default they are
+            percentages of `normalisation`.
 
         Returns
         -------
@@ -81,7 +91,7 @@ class Comparison(ComparisonData):
             if report:
                 from dbs_plugin.analysis.report.comparison import write_comparison_report
 
-                write_comparison_report(folder / "comparison.html", self, ct)
+                write_comparison_report(folder / "comparison.html", self, ct, prescription_gy)
 
         inputs = [file.path for side in (self.a, self.b) for file in side.files]
         return write_folder(directory, "comparison", self.record(), write_files, inputs)

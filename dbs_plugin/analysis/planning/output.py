@@ -43,7 +43,9 @@ class Robustness(RobustnessData):
     (['nominal', 'density +3%'], 'Gy')
     """
 
-    def write(self, directory: str | os.PathLike[str], *, report: bool = False) -> list[Path]:
+    def write(
+        self, directory: str | os.PathLike[str], *, report: bool = False, prescription_gy: float | None = None
+    ) -> list[Path]:
         """Write the three doses, the bands and robustness.json: all of them, or none.
 
         Parameters
@@ -52,6 +54,8 @@ class Robustness(RobustnessData):
             The folder. It is made if need be. An earlier result in it is replaced, and other files are left alone.
         report : bool, default False
             Write robustness.html too.
+        prescription_gy : float, optional
+            The dose in Gy(RBE) of which the page's isodose lines are percentages. By default it is the plan's.
 
         Returns
         -------
@@ -84,7 +88,7 @@ class Robustness(RobustnessData):
             if report:
                 from dbs_plugin.analysis.report.robustness import write_robustness_report
 
-                write_robustness_report(folder / "robustness.html", self)
+                write_robustness_report(folder / "robustness.html", self, prescription_gy)
 
         record |= provenance(study, self.result.settings, self.warnings)
         return write_folder(directory, "robustness", record, write_files, input_paths(study))

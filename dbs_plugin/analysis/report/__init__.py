@@ -1,1 +1,1 @@
-"""Every figure, and self-contained HTML pages: no script, and nothing fetched."""
+"""Every figure, and the HTML pages, each one file that fetches nothing."""

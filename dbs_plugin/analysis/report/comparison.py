@@ -3,58 +3,127 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import SimpleITK as sitk
 
 from dbs_plugin.analysis.comparison.compared import Compared
 from dbs_plugin.analysis.comparison.gamma import GAMMA_LIMIT
 from dbs_plugin.analysis.comparison.result import ComparisonData
+from dbs_plugin.analysis.histograms import Histogram
 from dbs_plugin.analysis.report import html, plots
+from dbs_plugin.analysis.report.backdrop import Backdrop
 from dbs_plugin.analysis.report.html import Markup, number, tag
-from dbs_plugin.analysis.report.planes import Backdrop, Overlay, dose_overlay, planes_figure, structure_colours
-from dbs_plugin.analysis.report.tables import LET_NOTE, metrics_table
-from dbs_plugin.analysis.volume import KEV_UM, Volume, with_unit
+from dbs_plugin.analysis.report.legends import structure_colours
+from dbs_plugin.analysis.report.maps import Maps
+from dbs_plugin.analysis.report.overlays import (
+    DOSE_SHOWN_FROM,
+    GAMMA_COLOURS,
+    Isodoses,
+    Overlay,
+    Prescription,
+    difference_overlay,
+    dose_overlay,
+    isodoses_of,
+    prescription_of,
+)
+from dbs_plugin.analysis.report.plots import DIFFERENCE, EVALUATED, REFERENCE
+from dbs_plugin.analysis.report.tables import metrics_table
+from dbs_plugin.analysis.report.viewer.section import viewer_section
+from dbs_plugin.analysis.volume import GY, GY_KEV_UM, GY_RBE, KEV_UM, with_unit
 from dicom_io.ct import read_ct
 from dicom_io.errors import InputError
 from dicom_io.files.inputs import find_inputs
 
 
-def write_comparison_report(path: str | os.PathLike[str], comparison: ComparisonData, ct: Any = None) -> None:
+def write_comparison_report(
+    path: str | os.PathLike[str], comparison: ComparisonData, ct: Any = None, prescription_gy: float | None = None
+) -> None:
     """`ct` is a folder or a file that holds the CT to draw over."""
     rates = {
-        f"pass {one.criterion}": f"{one.pass_percent:.1f}%" for one in comparison.gammas if not one.criterion.local
+        f"pass gamma at {one.criterion}": f"{one.pass_percent:.1f}%"
+        for one in comparison.gammas
+        if not one.criterion.local
     }
     top = [
-        html.tiles({**rates, "B / A at high dose": number(comparison.ratio, 3)}),
+        html.tiles({**rates, "evaluated over reference, at high dose": number(comparison.ratio, 3)}),
         html.warning_box(comparison.warnings),
     ]
+    backdrop = _backdrop(comparison, ct)
+    overlays = comparison_overlays(comparison, backdrop, prescription_of(None, prescription_gy))
+    colours = structure_colours(comparison.structures, [one.structure for one in comparison.histograms])
+    outlines = {name: colours[name] for name in plots.dosed_structures(comparison.histograms)}
+    is_in_air = not backdrop.inside(comparison.centre_mm[None])[0]  # as a noisy dose's highest voxels may be
+    maps = Maps(backdrop, backdrop.centre_mm(comparison.a.volume) if is_in_air else comparison.centre_mm, outlines)
+    sections = {"Viewer": viewer_section(maps, overlays, colours), **comparison_sections(comparison, maps, overlays)}
     subtitle = f"{Path(comparison.b.name).name} against {Path(comparison.a.name).name}"
-    sections = comparison_sections(comparison, _backdrop(comparison, ct), with_doses=True)
     html.write_page(path, "Dose comparison", subtitle, top, sections)
 
 
 def _backdrop(comparison: ComparisonData, source: Any) -> Backdrop:
     a = comparison.a
     if source is None:
-        black = np.full(a.volume.grid.shape, -1000, np.int16)
-        return Backdrop(Volume(black, a.volume.grid, "CT"), a.volume.grid, comparison.structures)
+        return Backdrop(a.volume.grid, structures=comparison.structures)
     ct = read_ct(find_inputs(source), None, a.frame_of_reference_uid)
     frames = (a.frame_of_reference_uid, comparison.b.frame_of_reference_uid)
     if None not in frames and ct.frame_of_reference_uid not in (None, *frames):
         raise InputError(f"{source}: the CT is in the frame of reference of neither dose.")
-    return Backdrop(Volume(sitk.GetArrayFromImage(ct.image), ct.grid, "CT"), a.volume.grid, comparison.structures)
+    return Backdrop.of_ct(ct.image, a.volume.grid, comparison.structures)
 
 
-def comparison_sections(comparison: ComparisonData, backdrop: Backdrop, with_doses: bool) -> dict[str, list[Markup]]:
+def comparison_overlays(
+    comparison: ComparisonData, backdrop: Backdrop, prescription: Prescription | None
+) -> list[Overlay]:
+    """The reference and the evaluated map on one scale, their difference, and each global gamma.
+
+    Only voxels in the patient set the scales.
+    """
+    a, b, grid = comparison.a.volume, comparison.b.volume, comparison.difference.grid
+    judged = ~np.isnan(comparison.gammas[0].values) & ~np.isnan(comparison.difference.values)
+    scaling = inside if (inside := judged & backdrop.holds(grid)).any() else judged
+    common = dose_overlay(a.values[scaling], isodoses=_isodoses(comparison, prescription))
+    sides = [
+        replace(
+            common,
+            values=one.values,
+            label=with_unit(name, one.unit),
+            shown=one.values > DOSE_SHOWN_FROM * common.top,
+            grid=one.grid,
+        )
+        for name, one in ((REFERENCE, a), (EVALUATED, b))
+    ]
+    reach = float(np.percentile(np.abs(comparison.difference.values[scaling]), 99)) or 0.01 * comparison.normalisation
+    gammas = [
+        Overlay(one.values, f"Gamma, {one.criterion}", GAMMA_COLOURS, GAMMA_LIMIT, grid=grid)
+        for one in comparison.gammas
+        if not one.criterion.local
+    ]
+    return [*sides, difference_overlay(replace(comparison.difference, label=DIFFERENCE), judged, reach), *gammas]
+
+
+def _isodoses(comparison: ComparisonData, prescription: Prescription | None) -> Isodoses | None:
+    """The same levels for both sides, since they are compared number for number."""
+    sides = comparison.a, comparison.b
+    units = {side.volume.unit for side in sides}
+    if units & {KEV_UM, GY_KEV_UM}:
+        return None
+    if prescription is None:
+        meaning = "the dose to which gamma is normalised; --prescription gives another"
+        return Isodoses(comparison.normalisation, comparison.unit, meaning)
+    is_physical = GY_RBE not in units and any(side.volume.unit == GY and side.scale == 1 for side in sides)
+    return isodoses_of(replace(comparison.a.volume, unit=GY if is_physical else GY_RBE), prescription)
+
+
+def comparison_sections(comparison: ComparisonData, maps: Maps, overlays: Sequence[Overlay]) -> dict[str, list[Markup]]:
     x, y, z = comparison.centre_mm
     profiles = f"Profiles along the patient's axes through ({x:z.1f}, {y:z.1f}, {z:z.1f}) mm."
     return {
         "Agreement": _agreement(comparison),
-        "Maps": [_maps(comparison, backdrop, with_doses)],
-        "Profiles": [html.picture(plots.profiles_figure(comparison), profiles)],
+        "Maps": _maps(comparison, maps, overlays),
+        "Profiles": [html.picture(plots.profile_panels(comparison), profiles)],
         "Volume histograms": _histograms(comparison),
     }
 
@@ -70,12 +139,13 @@ def _agreement(comparison: ComparisonData) -> list[Markup]:
     first, spread = comparison.gammas[0], comparison.difference_percent
     where = f" within {comparison.within}" if comparison.within else ""
     about = {
-        "A, the reference": _described(comparison.a),
-        "B": _described(comparison.b),
-        "Normalisation": f"{comparison.normalisation:.4g} {comparison.unit}",
-        "Voxels judged": f"{first.judged.size:,} of A{where}, from {first.criterion.threshold_percent:g}% of that",
-        "B − A": f"mean {spread['mean']:+z.2f}% of the normalisation, rms {spread['rms']:.2f}%; 95% of the voxels lie "
-        f"between {spread['percentile_2.5']:+z.2f}% and {spread['percentile_97.5']:+z.2f}%",
+        REFERENCE: _described(comparison.a),
+        EVALUATED: _described(comparison.b),
+        "Normalisation dose": f"{comparison.normalisation:.4g} {comparison.unit}",
+        "Voxels judged": f"{first.judged.size:,}{where}, where the reference has at least "
+        f"{first.criterion.threshold_percent:g}% of the normalisation dose",
+        DIFFERENCE: f"mean {spread['mean']:+z.2f}% of the normalisation dose, rms {spread['rms']:.2f}%; 95% of the "
+        f"voxels lie between {spread['percentile_2.5']:+z.2f}% and {spread['percentile_97.5']:+z.2f}%",
     }
     half = len(comparison.gammas) // 2
     rows = [
@@ -85,42 +155,37 @@ def _agreement(comparison: ComparisonData) -> list[Markup]:
     ]
     header = ["Criterion", "Global: pass (%)", "Global: mean gamma", "Local: pass (%)", "Local: mean gamma"]
     caption = f"Gamma and difference over the voxels judged. Gamma above {GAMMA_LIMIT:g} counts as {GAMMA_LIMIT:g}."
-    return [html.facts(about), html.table(header, rows), html.picture(plots.agreement_figure(comparison), caption)]
+    return [html.facts(about), html.table(header, rows), html.picture(plots.agreement_panels(comparison), caption)]
 
 
-def _maps(comparison: ComparisonData, backdrop: Backdrop, with_doses: bool) -> Markup:
-    a, b, grid = comparison.a.volume, comparison.b.volume, comparison.difference.grid
-    overall = [one for one in comparison.gammas if not one.criterion.local]
-    gamma = overall[len(overall) // 2]
-    judged = ~np.isnan(gamma.values)
-    reach = float(np.percentile(np.abs(comparison.judged_differences), 99)) or 0.01 * comparison.normalisation
-    top = dose_overlay(a.values).top
-    overlays = [Overlay(one.values, one.title, "turbo", top, one.values > 0.05 * top, grid=one.grid) for one in (a, b)]
-    overlays = overlays * with_doses + [
-        Overlay(comparison.difference.values, comparison.difference.title, "RdBu_r", reach, judged, -reach, grid),
-        Overlay(np.nan_to_num(gamma.values), f"Gamma, {gamma.criterion}", "RdYlGn_r", GAMMA_LIMIT, judged, grid=grid),
-    ]
-    figure = planes_figure(backdrop, overlays, comparison.centre_mm)
-    return html.picture(figure, "Difference and gamma are shown in the voxels judged; gamma above 1 fails.")
+def _maps(comparison: ComparisonData, maps: Maps, overlays: Sequence[Overlay]) -> list[Markup]:
+    """Of several gammas, the middle one is drawn."""
+    gammas = [one for one in overlays if one.is_stepped]
+    drawn = [*(one for one in overlays if not one.is_stepped), gammas[len(gammas) // 2]]
+    caption = "Difference and gamma are painted in the voxels judged."
+    in_air = ~maps.backdrop.holds(comparison.difference.grid)[~np.isnan(comparison.gammas[0].values)]
+    if in_air.mean() >= 0.001:
+        caption += f" Of those, {in_air.mean():.1%} lie outside the patient, and count in the pass rates all the same."
+    return maps.pictures(drawn, caption)
+
+
+def _named(histograms: Iterable[Histogram]) -> list[Histogram]:
+    """The tables that are stored call the sides A and B, and their LET maps "LET of A" and "LET of B"."""
+    return [replace(one, label=REFERENCE if one.label.endswith("A") else EVALUATED) for one in histograms]
 
 
 def _histograms(comparison: ComparisonData) -> list[Markup]:
-    doses, lets = comparison.histograms, comparison.let_histograms
+    doses, lets = _named(comparison.histograms), _named(comparison.let_histograms)
     if not doses:
         return []
     colours = structure_colours(comparison.structures, [one.structure for one in doses])
-    groups = {
-        with_unit("A and B", comparison.unit): doses,
-        with_unit(" and ".join(dict.fromkeys(one.label for one in lets)), KEV_UM): lets,
-    }
-    figure = plots.histograms_figure(groups, {name: colours[name] for name in plots.dosed_structures(doses)})
-    parts = [
-        html.picture(
-            figure,
-            "Cumulative histograms. A curve is left out where dose off its grid could change it.",
-        )
-    ]
-    parts += [metrics_table(doses, colours)]
-    return parts + (
-        [tag("h3", list(groups)[1]), metrics_table(lets, colours, "L"), html.note(LET_NOTE)] if lets else []
+    plotted = {name: colours[name] for name in plots.dosed_structures(doses)}
+    of_dose = with_unit({KEV_UM: "LET", GY_KEV_UM: "Dose × LETd"}.get(comparison.unit, "Dose"), comparison.unit)
+    whose = (
+        "" if len({one.label for one in lets}) != 1 else f" that goes with the {lets[0].label.split()[0].lower()} dose"
     )
+    of_let = with_unit(f"LET{whose or ' where there is dose'}", KEV_UM)
+    caption = "Cumulative histograms. A curve is left out where dose off its grid could change it."
+    parts = [html.picture(plots.histogram_panels({of_dose: doses, of_let: lets}, plotted), caption, plotted)]
+    parts += [tag("h3", of_dose), metrics_table(doses, colours)]
+    return parts + ([tag("h3", of_let), metrics_table(lets, colours, of_let=True)] if lets else [])

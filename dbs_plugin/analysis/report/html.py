@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import base64
+import hashlib
 import html
 import io
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
+from importlib.resources import files
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -18,46 +19,20 @@ from dbs_plugin._version import __version__
 from dicom_io.files.atomic import staged_file
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-* { box-sizing: border-box; print-color-adjust: exact }
-body { margin: 0; color: #1c2530; background: #fff; font: 15px/1.5 system-ui, "Segoe UI", Helvetica, Arial, sans-serif }
-header, main, footer, nav { padding: 0 max(24px, calc(50% - 590px)) }
-header { padding-top: 30px; padding-bottom: 22px; color: #fff; background: #16324f }
-h1 { margin: 0; font-size: 27px; font-weight: 600 }
-header p { margin: 4px 0 0; color: #c3d3e4 }
-nav { position: sticky; top: 0; background: #f3f6f9; border-bottom: 1px solid #d9e0e7 }
-nav a { display: inline-block; padding: 9px 22px 9px 0; color: #16324f; text-decoration: none }
-section { scroll-margin-top: 50px }
-h2 { margin: 38px 0 12px; padding-bottom: 4px; font-size: 20px; color: #16324f; border-bottom: 2px solid #d9e0e7 }
-h3 { margin: 24px 0 6px; font-size: 15px }
-h1, p, li, dd, td.text { overflow-wrap: anywhere }
-.tiles { display: flex; flex-wrap: wrap; gap: 12px; margin: 22px 0 }
-.tiles div { flex: 1 1 130px; padding: 10px 14px; background: #f3f6f9; border-radius: 6px }
-.tiles b { display: block; font-size: 21px; font-weight: 600 }
-.tiles span, figcaption, .note, footer { font-size: 13px; color: #55626f }
-.warnings { margin: 18px 0; padding: 10px 16px; background: #fff7e3; border-left: 4px solid #e0a100 }
-.warnings ul { margin: 4px 0; padding-left: 20px }
-figure { margin: 14px 0; break-inside: avoid }
-img { display: block; max-width: 100%; margin: 0 auto 6px }
-.table { overflow-x: auto }
-table { width: 100%; border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums }
-th, td { padding: 4px 9px; text-align: right; border-bottom: 1px solid #e6eaee }
-th { color: #55626f; font-weight: 600; vertical-align: bottom; border-bottom-color: #aab5c0 }
-td { white-space: nowrap }
-.text { text-align: left; white-space: normal; min-width: 7em }
-tr { break-inside: avoid }
-i.swatch { display: inline-block; width: 10px; height: 10px; margin-right: 7px; border-radius: 2px }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: 2px 22px; margin: 8px 0; font-size: 14px }
-dt { color: #55626f }
-dd { margin: 0 }
-code { font-size: 12px }
-footer { margin: 40px 0 30px }
-@media print { nav { display: none } body { font-size: 12px } table { font-size: 10px } h2, h3 { break-after: avoid } }
-"""
+_VOID = ("img", "meta", "input")
+_WIDE_IN = 8.0  # a wider figure scrolls on a narrow screen, since its letters would be too small
 
 
 class Markup(str):
     """HTML that is safe as it stands."""
+
+
+class Script(Markup):
+    """Our own program, as a part of a section. The page's policy lets a browser run it, by its hash, and no other."""
+
+    @property
+    def source(self) -> str:
+        return f"'sha256-{base64.b64encode(hashlib.sha256(self.encode()).digest()).decode()}'"
 
 
 def joined(parts: Iterable[object]) -> Markup:
@@ -67,7 +42,7 @@ def joined(parts: Iterable[object]) -> Markup:
 def tag(name: str, /, *children: object, **attributes: str) -> Markup:
     """`class_` stands for class."""
     written = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
-    return Markup(f"<{name}{written}>" + ("" if name in ("img", "meta") else f"{joined(children)}</{name}>"))
+    return Markup(f"<{name}{written}>" + ("" if name in _VOID else f"{joined(children)}</{name}>"))
 
 
 def note(text: str) -> Markup:
@@ -75,7 +50,18 @@ def note(text: str) -> Markup:
 
 
 def swatch(name: str, colour: str) -> Markup:
-    return joined([tag("i", class_="swatch", style=f"background:{colour}"), name])
+    return tag("span", tag("i", class_="swatch", style=f"background:{colour}"), tag("bdi", name), class_="named")
+
+
+def legend(colours: Mapping[str, str], title: str = "") -> Markup:
+    """Names are text of the page, so the reader's own fonts draw them, in any script."""
+    names = [swatch(name, colour) for name, colour in colours.items()]
+    return tag("div", *[tag("b", title)] * bool(title), *names, class_="legend") if names else Markup()
+
+
+def cards(parts: Mapping[Markup, Markup]) -> Markup:
+    """Each under its heading, side by side where there is room."""
+    return tag("div", *(tag("div", tag("h3", heading), part) for heading, part in parts.items()), class_="cards")
 
 
 def number(value: float, decimals: int = 2) -> str:
@@ -107,15 +93,24 @@ def warning_box(sentences: Iterable[str]) -> Markup:
     return tag("div", tag("b", "Warnings"), tag("ul", *items), class_="warnings") if items else note("No warnings.")
 
 
-def picture(figure: Figure, caption: str) -> Markup:
+def image(figure: Figure, description: str) -> Markup:
     """Line plots are drawings, and planes are pixels. Neither can act on the page from within an <img>."""
-    kind = "png" if any(axes.images for axes in figure.axes) else "svg"
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables hold each name in the reader's own fonts
-        figure.savefig(buffer, format=kind, dpi=125)
-    source = f"data:image/{kind.replace('svg', 'svg+xml')};base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return tag("figure", tag("img", src=source, alt=caption), tag("figcaption", caption))
+    if any(axes.images for axes in figure.axes):
+        kind = "jpeg"
+        figure.savefig(buffer, format=kind, dpi=170, pil_kwargs={"quality": 85, "subsampling": 0})
+    else:
+        kind = "svg+xml"
+        figure.savefig(buffer, format="svg")
+    return tag("img", src=f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}", alt=description)
+
+
+def picture(figures: Figure | Sequence[Figure], caption: str, colours: Mapping[str, str] | None = None) -> Markup:
+    """Figures side by side where there is room, with a legend of `colours` under them."""
+    figures = [figures] if isinstance(figures, Figure) else figures
+    layout = "wide" if any(figure.get_figwidth() > _WIDE_IN for figure in figures) else "panels"
+    images = tag("div", *(image(figure, caption) for figure in figures), class_=layout)
+    return tag("figure", images, legend(colours or {}), tag("figcaption", caption))
 
 
 def write_page(
@@ -129,20 +124,28 @@ def write_page(
     """Empty sections are left out."""
     filled = {f"section-{index}": name for index, name in enumerate(sections) if sections[name]}
     made = f"dbs-plugin {__version__}, {datetime.now().astimezone():%Y-%m-%d %H:%M %Z}"
+    scripts = [part.source for parts in sections.values() for part in parts if isinstance(part, Script)]
+    policy = f"{_POLICY}; script-src {' '.join(scripts)}" if scripts else _POLICY
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("meta", content=_POLICY, **{"http-equiv": "Content-Security-Policy"}),
+        tag("meta", content=policy, **{"http-equiv": "Content-Security-Policy"}),
         tag("title", title),
-        tag("style", Markup(_STYLE)),
+        tag("style", Markup(files(__package__).joinpath("page.css").read_text("utf-8"))),
     )
     body = tag(
         "body",
         tag("header", tag("h1", title), tag("p", f"{subtitle} · For research; not for clinical use")),
         tag("nav", *(tag("a", name, href=f"#{key}") for key, name in filled.items())),
-        tag("main", *top, *(tag("section", tag("h2", name), *sections[name], id=key) for key, name in filled.items())),
+        tag("main", *top, *(_section(key, name, sections[name]) for key, name in filled.items())),
         tag("footer", f"{made}. This is research software and no medical device."),
     )
     with staged_file(path, inputs) as staged:
         staged.write_text(f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n", "utf-8", "replace")
+
+
+def _section(key: str, name: str, parts: Sequence[Markup]) -> Markup:
+    return tag(
+        "section", tag("h2", name), *(tag("script", one) if isinstance(one, Script) else one for one in parts), id=key
+    )

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from dbs_plugin.analysis.comparison.gamma import GAMMA_LIMIT
 from dbs_plugin.analysis.histograms import Histogram
-from dbs_plugin.analysis.report.planes import add_legend, structure_colours
+from dbs_plugin.analysis.report.legends import add_legend, make_drawable, structure_colours
 from dbs_plugin.analysis.volume import with_unit
 
 if TYPE_CHECKING:
@@ -27,6 +27,10 @@ _POINT_COLOURS = ("#111111", "#7a5195", "#ef5675", "#003f5c", "#ffa600", "#488f3
 _A, _B = "#1f4e79", "#d1495b"
 _POINTLIKE_CM3, _FEW_CURVES = 0.05, 6
 _VOLUME = "Volume (%)"
+_PANEL_WIDTH_IN = 5.0  # its letters can still be read on a phone
+REFERENCE, EVALUATED, DIFFERENCE = "Reference A", "Evaluated B", "Evaluated − reference"
+
+Panels = tuple[list[Figure], dict[str, str]]  # and the colour of each name, for the page's legend
 
 
 def panels_figure(count: int, height_in: float = 4.2, columns: int | None = None) -> tuple[Figure, list[Axes]]:
@@ -34,11 +38,20 @@ def panels_figure(count: int, height_in: float = 4.2, columns: int | None = None
     rows = -(-count // columns)
     figure = Figure(figsize=(_WIDTH_IN, height_in * rows), layout="constrained")
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for axes in panels:
-        axes.grid(color="#e4e7eb", linewidth=0.7)
-        axes.set_axisbelow(True)
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, panels
+    return figure, list(map(_ruled, panels))
+
+
+def _page_panels(count: int, height_in: float = 3.6) -> tuple[list[Figure], list[Axes]]:
+    """A figure for each panel, so that a page can set them side by side or one under another."""
+    figures = [Figure(figsize=(_PANEL_WIDTH_IN, height_in), layout="constrained") for _ in range(count)]
+    return figures, [_ruled(figure.add_subplot()) for figure in figures]
+
+
+def _ruled(axes: Axes) -> Axes:
+    axes.grid(color="#e4e7eb", linewidth=0.7)
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
 
 
 def _name_structures(figure: Figure, colours: Mapping[str, str]) -> None:
@@ -50,12 +63,12 @@ def _end(levels: np.ndarray, percent: np.ndarray) -> float:
     return 1.05 * float(levels[np.argmax(percent < 0.1) or -1])
 
 
-def histograms_figure(groups: Mapping[str, Sequence[Histogram]], colours: Mapping[str, str]) -> Figure:
+def histogram_panels(groups: Mapping[str, Sequence[Histogram]], colours: Mapping[str, str]) -> list[Figure]:
     """A panel for each group, under its axis label. Colour tells the structure, and the kind of line the map."""
     shown = {axis: [one for one in group if one.structure in colours] for axis, group in groups.items()}
     shown = {axis: group for axis, group in shown.items() if group}
-    figure, panels = panels_figure(max(len(shown), 1), 4.6)
-    for axes, (axis, group) in zip(panels, shown.items(), strict=False):
+    figures, panels = _page_panels(len(shown))
+    for axes, (axis, group) in zip(panels, shown.items(), strict=True):
         labels = dict.fromkeys(one.label for one in group)
         styles = {label: _STYLES[index % len(_STYLES)] for index, label in enumerate(labels)}
         for one in group:
@@ -63,9 +76,13 @@ def histograms_figure(groups: Mapping[str, Sequence[Histogram]], colours: Mappin
         axes.set(xlabel=axis, ylabel=_VOLUME, ylim=(0, 102), xlim=(0, max(_end(h.levels, h.percent) for h in group)))
         if len(styles) > 1:
             lines = [Line2D([], [], color="#333333", linestyle=style) for style in styles.values()]
-            axes.legend(lines, styles, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9)
-    _name_structures(figure, colours)
-    return figure
+            key = axes.legend(
+                lines, styles, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9
+            )
+            for text in key.get_texts():
+                make_drawable(text)
+        make_drawable(axes.xaxis.label)
+    return figures
 
 
 def dosed_structures(histograms: Sequence[Histogram]) -> list[str]:
@@ -77,8 +94,19 @@ def dosed_structures(histograms: Sequence[Histogram]) -> list[str]:
 
 
 def bands_figure(bands: Mapping[str, Band], structures: StructureSet | None, title: str) -> Figure:
-    """A band's first histogram is its line."""
+    """For a file of its own."""
     figure, (axes,) = panels_figure(1, 5.0)
+    _name_structures(figure, _draw_bands(axes, bands, structures, title))
+    return figure
+
+
+def band_panels(bands: Mapping[str, Band], structures: StructureSet | None, title: str) -> Panels:
+    figures, (axes,) = _page_panels(1)
+    return figures, _draw_bands(axes, bands, structures, title)
+
+
+def _draw_bands(axes: Axes, bands: Mapping[str, Band], structures: StructureSet | None, title: str) -> dict[str, str]:
+    """A band's first histogram is its line."""
     names = dosed_structures([one for band in bands.values() for one in band.histograms])
     colours, ends = structure_colours(structures, names), []
     for name, colour in colours.items():
@@ -87,13 +115,24 @@ def bands_figure(bands: Mapping[str, Band], structures: StructureSet | None, tit
         axes.plot(levels, percent[0], color=colour, linewidth=1.4)
         ends.append(_end(levels, percent.max(0)))
     axes.set(xlabel=title, ylabel=_VOLUME, xlim=(0, max(ends)), ylim=(0, 102))
-    _name_structures(figure, colours)
-    return figure
+    make_drawable(axes.xaxis.label)
+    return colours
 
 
 def spectra_figure(spectra: SpectraData) -> Figure:
-    """Each curve has unit area, so that places of unlike dose can be compared."""
+    """For a file of its own."""
     figure, (by_energy, by_let) = panels_figure(2)
+    _name_structures(figure, _draw_spectra(by_energy, by_let, spectra))
+    return figure
+
+
+def spectrum_panels(spectra: SpectraData) -> Panels:
+    figures, (by_energy, by_let) = _page_panels(2)
+    return figures, _draw_spectra(by_energy, by_let, spectra)
+
+
+def _draw_spectra(by_energy: Axes, by_let: Axes, spectra: SpectraData) -> dict[str, str]:
+    """Each curve has unit area, so that places of unlike dose can be compared."""
     structures, places = spectra.study.structures, spectra.places
     known = structure_colours(structures, [name for name in spectra.names if structures and name in structures.names])
     colours = {
@@ -108,37 +147,36 @@ def spectra_figure(spectra: SpectraData) -> Figure:
     by_energy.set(xlabel="Proton energy (MeV)", ylabel="Share of fluence (% per MeV)", xlim=(0, energies_mev[-1]))
     by_let.set(xlabel="LET in water (keV/µm)", ylabel="Share of dose (per decade)", xscale="log", xlim=(0.3, 100))
     by_let.xaxis.set_major_formatter("{x:g}")
-    _name_structures(figure, colours)
-    return figure
+    return colours
 
 
-def profiles_figure(comparison: ComparisonData) -> Figure:
-    figure, panels = panels_figure(len(comparison.profiles), 3.2, 3)
+def profile_panels(comparison: ComparisonData) -> list[Figure]:
+    figures, panels = _page_panels(len(comparison.profiles), 3.2)
     for axes, line in zip(panels, comparison.profiles, strict=True):
-        axes.plot(line.positions_mm, line.a, color=_A, label="A")
-        axes.plot(line.positions_mm, line.b, color=_B, linestyle="--", label="B")
+        axes.plot(line.positions_mm, line.a, color=_A, label=REFERENCE)
+        axes.plot(line.positions_mm, line.b, color=_B, linestyle="--", label=EVALUATED)
         axes.set(xlabel=f"{line.axis} (mm)", ylabel=comparison.unit or "Value", ylim=(0, None))
         dosed = line.positions_mm[np.fmax(line.a, line.b) > 0.01 * comparison.normalisation]
         if len(dosed):
             axes.set_xlim(dosed[0] - 10, dosed[-1] + 10)
     panels[0].legend(frameon=False)
-    return figure
+    return figures
 
 
-def agreement_figure(comparison: ComparisonData) -> Figure:
+def agreement_panels(comparison: ComparisonData) -> list[Figure]:
     """How gamma and the difference are distributed over the voxels judged."""
-    figure, (gammas, differences) = panels_figure(2, 3.2)
+    figures, (gammas, differences) = _page_panels(2, 3.2)
     edges = np.linspace(0, GAMMA_LIMIT, 81)[1:-1]
     for gamma in comparison.gammas:
         if not gamma.criterion.local:
             share = 100 * np.searchsorted(np.sort(gamma.judged), edges, "right") / gamma.judged.size
             gammas.plot(edges, share, label=str(gamma.criterion))
     gammas.axvline(1, color="#333333", linewidth=0.8)
-    gammas.set(xlabel="Gamma", ylabel="Voxels at or below (%)", xlim=(0, GAMMA_LIMIT), ylim=(0, 102))
+    gammas.set(xlabel="Gamma", ylabel="Voxels with this gamma or less (%)", xlim=(0, GAMMA_LIMIT), ylim=(0, 102))
     gammas.legend(frameon=False, loc="lower right")
     found = comparison.judged_differences
     reach = float(np.percentile(np.abs(found), 99.5)) or 0.01 * comparison.normalisation
     counts, bins = np.histogram(found, 81, (-reach, reach))
     differences.stairs(100 * counts / len(found), bins, fill=True, color=_A)
-    differences.set(xlabel=with_unit("B − A", comparison.unit), ylabel="Voxels (%)")
-    return figure
+    differences.set(xlabel=with_unit(DIFFERENCE, comparison.unit), ylabel="Voxels (%)")
+    return figures

@@ -76,7 +76,13 @@ def test_the_command_gives_bands_around_the_nominal_dose(tmp_path):
     (band,) = (row for row in csv_rows(tmp_path / "bands.csv") if float(row["level"]) == 57)
     expected = covered["nominal"], min(covered.values()), max(covered.values())
     assert [float(band[f"{name}_percent"]) for name in ("nominal", "least", "most")] == pytest.approx(expected)
-    assert "{:.2f} ({:.2f} – {:.2f})".format(*expected) in Page(tmp_path / "robustness.html").texts
+    shown = Page(tmp_path / "robustness.html").rows
+    assert ["V57Gy (% of volume)", *(f"{value:.2f}" for value in expected), min(covered, key=covered.get)] in shown
+    hottest, d95 = (
+        {row["map"]: float(row["value"]) for row in rows if row["metric"] == one} for one in ("max", "D95%")
+    )
+    assert ("max", max(hottest, key=hottest.get)) in [(row[0], row[-1]) for row in shown if row]
+    assert ["z +8 mm", "0", "0", "+8", "0", f"{d95['z +8 mm']:.2f}"] in [row[:6] for row in shown]
     assert len(json.loads((tmp_path / "robustness.json").read_text("utf-8"))["scenarios"]) == 3
 
 
@@ -109,7 +115,7 @@ def test_scenarios_keep_their_names_and_a_row_of_totals_is_questioned(tmp_path):
         "back",
         "Sum",
     }
-    assert any("back (y +3 mm, density +1%)" in text for text in Page(tmp_path / "out" / "robustness.html").texts)
+    assert ["back", "0", "+3", "0", "+1"] in [row[:5] for row in Page(tmp_path / "out" / "robustness.html").rows]
 
 
 def test_two_scenarios_cannot_share_a_name():

@@ -22,7 +22,19 @@ def folder(tmp_path_factory):
     clinical = 1.1 * 1.01 * sample_result().deposition.dose_gy
     context = DoseContext(ct_header=study.ct.header)
     write_rt_dose(out / "tps.dcm", clinical, study.grid, Quantity.effective("1.1"), context)
-    run_on_sample("dose", out, "--report", "--rbe", "constant", "--rbe", "carabe", "--compare", out / "tps.dcm")
+    run_on_sample(
+        "dose",
+        out,
+        "--report",
+        "--rbe",
+        "constant",
+        "--rbe",
+        "carabe",
+        "--compare",
+        out / "tps.dcm",
+        "--prescription",
+        66,
+    )
     return out
 
 
@@ -38,6 +50,12 @@ def test_the_tables_hold_the_results_figures(folder):
     assert any("α/β is taken as 2 Gy" in text for text in page.texts)
 
 
+def test_isodoses_are_of_the_prescription_given(folder, tmp_path):
+    assert {"95% = 57.0 Gy", "95% = 62.7 Gy(RBE)"} <= set(Page(folder / "report.html").texts)
+    assert "--prescription is for" in run_on_sample("dose", tmp_path, "--prescription", 66, exit_code=2)
+    assert "no positive dose" in run_on_sample("dose", tmp_path, "--report", "--prescription", "nan", exit_code=2)
+
+
 def test_an_effective_reference_meets_the_weighted_dose(folder):
     record = json.loads((folder / "run.json").read_text("utf-8"))["comparison"]
     assert record["b_over_a"] == pytest.approx(1 / 1.01, abs=1e-4)
@@ -48,7 +66,7 @@ def test_an_effective_reference_meets_the_weighted_dose(folder):
 def test_the_page_stands_alone_and_names_no_patient_or_folder(folder):
     page, text = Page(folder / "report.html"), (folder / "report.html").read_text("utf-8")
     assert all(link.startswith(("data:image/", "#")) for link in page.links)
-    assert len(page.pictures) == 9
+    assert len(page.pictures) == 5 * 3 + 12  # maps in three planes, and plots
     assert all(len(picture) > 5000 for picture in page.pictures)
     for private in (sample().ct.header.PatientName, sample_directory(), folder):
         assert str(private) not in text
@@ -64,8 +82,9 @@ def test_text_from_files_stays_text(tmp_path):
     write_report(tmp_path / "report.html", compute_dose(study, quality="draft"))
     page = Page(tmp_path / "report.html")
     assert {*names, "1: <i>beam", "<hr>"} <= set(page.texts)
-    assert not {"script", "u", "hr"} & set(page.tags)
-    assert page.tags.count("img") == len(page.pictures) == 3
+    assert not {"u", "hr"} & set(page.tags)
+    assert page.tags.count("script") == 2  # the viewer, and its data
+    assert page.tags.count("img") == len(page.pictures) == 2 * 3 + 4
 
 
 def test_a_study_with_no_files_or_structures_has_a_report(tmp_path):
