@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import pkgutil
 import re
 from functools import reduce
 from pathlib import Path
@@ -43,6 +44,12 @@ BUILT_BY_USERS = {
     "heterogeneity.materials": "Material.from_composition",
     "heterogeneity.phantom": "Phantom Phantom.uniform Phantom.filled Phantom.with_density_scaled",
 }
+SLOW_CALLS = [
+    "dbs_plugin.commissioning.commission",
+    "dbs_plugin.compute_dose",
+    "dbs_plugin.delivery.compute_dose_rate",
+    "dbs_plugin.delivery.compute_motion",
+]
 ROOT = Path(dbs_plugin.__file__).parents[1]
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
@@ -68,13 +75,40 @@ def test_the_docstring_has_every_parameter_and_an_example(module, name):
     assert ">>> " in function.__doc__ and (inspect.isclass(function) or "Returns\n" in function.__doc__)
 
 
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"(?m)^\| `([\w.]+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    found = [pkgutil.resolve_name(name) for name in listed if ".hosts." not in name]  # a host may not be installed
+    public = [f"{module}.{name}" for module, names in BUILT_BY_USERS.items() for name in names.split()]
+    assert [name for name in public if pkgutil.resolve_name(name) not in found] == []
+
+
 def test_the_typed_keywords_are_those_of_load_study():
     assert set(PlanKeywords.__annotations__) == {flag.name[2:].replace("-", "_") for flag in FLAGS}
     assert set(StudyKeywords.__annotations__) == described_in(dbs_plugin.load_study) - {"inputs"}
 
 
+@pytest.fixture
+def slow_calls_remembered(monkeypatch):
+    """A module's examples often begin with the same slow call. It runs once, and the others go on from its result."""
+
+    def remembered(function):
+        calls = {}
+
+        def call(*arguments, **options):
+            values = (*arguments, *options, *options.values())
+            key = tuple(value if isinstance(value, str | int) else id(value) for value in values)
+            if key not in calls:
+                calls[key] = function(*arguments, **options), values  # kept alive, so that no id is used twice
+            return calls[key][0]
+
+        return call
+
+    for package, name in (dotted.rsplit(".", 1) for dotted in SLOW_CALLS):
+        monkeypatch.setattr(f"{package}.{name}", remembered(getattr(importlib.import_module(package), name)))
+
+
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
-def test_the_examples_give_what_they_show(module, in_sample):
+def test_the_examples_give_what_they_show(module, in_sample, slow_calls_remembered):
     if module.endswith("pyradplan"):
         import_host("pyRadPlan")
     if module.endswith("opentps"):

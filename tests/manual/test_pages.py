@@ -1,4 +1,7 @@
-"""The shell and Python blocks of each page run in their order. A block that is headed with a file name is saved."""
+"""The shell and Python blocks of each page run in their order. A block that is headed with a file name is saved.
+
+The tutorial installs the package itself, so `run_tutorial.py` runs it instead.
+"""
 
 import importlib.util
 import os
@@ -12,6 +15,8 @@ from pathlib import Path
 
 import pytest
 from support.host_tools import require_host, require_opentps
+
+from dbs_plugin import __version__
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +38,8 @@ def blocks_of(page):
 
 
 def runnable(page):
+    if page.name == "tutorial.md":
+        return []
     blocks = [(kind, code) for kind, _, code in blocks_of(page) if kind in ("sh", "python")]
     return [(kind, code) for kind, code in blocks if not any(words in code for words in NOT_RUN)]
 
@@ -72,6 +79,15 @@ def test_no_command_hides_in_a_block_of_no_language(page):
     assert [
         code for kind, _, code in blocks_of(page) if not kind and re.match(r"(dbs|python|import|from) ", code)
     ] == []
+
+
+def test_the_contents_lead_to_every_page():
+    linked = set(re.findall(r"\]\(([\w-]+\.md)\)", (ROOT / "docs/index.md").read_text(encoding="utf-8")))
+    assert linked == {page.name for page in PAGES} - {"README.md", "index.md"}
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
