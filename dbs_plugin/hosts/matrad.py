@@ -10,7 +10,7 @@ import numpy as np
 
 from dbs_plugin.hosts.locations import MATRAD_ENGINE, MATRAD_FUNCTIONS
 from dbs_plugin.hosts.matrad_request import read_request
-from dbs_plugin.hosts.tallies import Progress, beam_columns, spot_columns
+from dbs_plugin.hosts.tallies import Progress, beam_matrices, spot_matrices
 from dicom_io.errors import InputError
 from dicom_io.files.atomic import staged_file
 from heterogeneity.grid import Grid
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "dbs-matrad-result", 1
 _BLOCK_ENTRIES = 50_000_000  # a variable of a MAT file holds under 2 GB
+_VARIABLES = {"dose": "dose", "dose_let": "letDose", "alpha_dose": "alphaDose", "sqrt_beta_dose": "sqrtBetaDose"}
 
 
 def answer(request_path: Path, result_path: Path, progress: Progress = None) -> None:
@@ -27,17 +28,19 @@ def answer(request_path: Path, result_path: Path, progress: Progress = None) -> 
     from scipy.sparse import csc_array
 
     request = read_request(request_path)
-    dose, dose_let, warnings = (spot_columns if request.wants_dij else beam_columns)(request.job, progress)
+    of, warnings = (spot_matrices if request.wants_dij else beam_matrices)(request.job, progress)
+    matrices = {_VARIABLES[name]: csc_array(matrix) for name, matrix in of.items()}
     with staged_file(result_path, inputs=[request_path]) as staged:
-        _write(staged, csc_array(dose), csc_array(dose_let), request.job.grid, warnings)
+        _write(staged, matrices, request.job.grid, warnings)
 
 
-def _write(path: Path, dose: csc_array, dose_let: csc_array, grid: Grid, warnings: tuple[str, ...]) -> None:
+def _write(path: Path, matrices: dict[str, csc_array], grid: Grid, warnings: tuple[str, ...]) -> None:
     from scipy.io import savemat
 
     # matRad counts voxels with y fastest, then x, then z.
     columns, rows, slices = grid.size
     row_in_matrad = np.arange(grid.voxel_count, dtype=np.int32).reshape(slices, columns, rows).swapaxes(1, 2).ravel()
+    dose = matrices["dose"]
     width = max(_BLOCK_ENTRIES // max(int(np.diff(dose.indptr).max()), 1), 1)
     starts = range(0, dose.shape[1], width)
     texts = np.empty(len(warnings), object)  # as bytes, since Octave cuts short SciPy's text beyond ASCII
@@ -47,7 +50,7 @@ def _write(path: Path, dose: csc_array, dose_let: csc_array, grid: Grid, warning
     with path.open("wb") as file:
         savemat(file, head)
         for number, start in enumerate(starts, 1):  # savemat appends to a file that has its header
-            for name, matrix in (("dose", dose), ("letDose", dose_let)):
+            for name, matrix in matrices.items():
                 savemat(file, {f"{name}{number}": _renumbered(matrix[:, start : start + width], row_in_matrad)})
 
 

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from dbs_plugin.analysis.biology.rbe_models import rbe_model
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.hosts.patient import phantom_of_hu, phantom_of_stopping_ratios
 from dbs_plugin.hosts.steering import SPOT, Beam, steer
-from dbs_plugin.hosts.tallies import HostJob
+from dbs_plugin.hosts.tallies import HostJob, HostRBE
 from dbs_plugin.machines.matrad_structs import Struct, base_data_of, load_mat, structs, vector
 from dicom_io.errors import InputError
 from heterogeneity.grid import Grid
@@ -56,15 +57,25 @@ def _request(content: Struct) -> Request:
     grid = _grid(content["doseGrid"], "dose grid")
     kept = _cube(content["doseGrid"]["kept"], grid).ravel() != 0
     wants_dij = {"dij": True, "dose": False}[content["task"]]
-    return Request(wants_dij, HostJob(steering, settings, phantom, grid, kept, warnings))
+    return Request(wants_dij, HostJob(steering, settings, phantom, grid, kept, warnings, _rbe(content, grid)))
+
+
+def _rbe(content: Struct, grid: Grid) -> HostRBE | None:
+    if not (name := _text(content["options"].get("rbeModel", ()))):
+        return None
+    alpha_gy, beta_gy2 = (_cube(content["doseGrid"][key], grid).ravel().astype(float) for key in ("alphaX", "betaX"))
+    return HostRBE(rbe_model(name), alpha_gy, beta_gy2)
+
+
+def _text(utf8: np.ndarray) -> str:
+    return np.asarray(utf8, np.uint8).tobytes().decode()
 
 
 def _phantom(ct: Struct, options: Struct) -> tuple[Phantom, tuple[str, ...]]:
     grid = _grid(ct, "CT")
     warnings: tuple[str, ...] = ()
     if "cubeHU" in ct:
-        calibration = np.asarray(options["calibration"], np.uint8).tobytes().decode()
-        phantom, warnings = phantom_of_hu(grid.image(_cube(ct["cubeHU"], grid)), calibration)
+        phantom, warnings = phantom_of_hu(grid.image(_cube(ct["cubeHU"], grid)), _text(options["calibration"]))
     else:
         phantom = phantom_of_stopping_ratios(_cube(ct["cube"], grid), grid)
     phantom = phantom.with_density_scaled(float(options["densityScale"]))

@@ -1,4 +1,4 @@
-"""A dose engine for pyRadPlan. Importing this module registers it under the name "DBS"."""
+"""A dose engine for pyRadPlan. Importing this module registers it, and a planning problem, under the name "DBS"."""
 
 import warnings
 from collections.abc import Callable
@@ -10,12 +10,17 @@ import SimpleITK as sitk
 from pyRadPlan.core import ComputeCancelledError
 from pyRadPlan.ct import default_hlut, validate_ct
 from pyRadPlan.dose.engines import DoseEngineBase, register_engine
+from pyRadPlan.optimization.problems import register_problem
 from pyRadPlan.plan import validate_pln
 
+from dbs_plugin.analysis.biology.rbe_models import rbe_model
+from dbs_plugin.analysis.planning.scenario_doses import is_said
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.hosts.patient import phantom_of_hu, phantom_of_stopping_ratios
+from dbs_plugin.hosts.pyradplan_problem import DBSProblem
+from dbs_plugin.hosts.pyradplan_scenarios import ErrorScenarios, errors_of
 from dbs_plugin.hosts.steering import SPOT, Beam, steer
-from dbs_plugin.hosts.tallies import HostJob, beam_columns, spot_columns
+from dbs_plugin.hosts.tallies import HostJob, HostRBE, beam_matrices, spot_matrices
 from dbs_plugin.machines.base_data import BaseData, EnergyData, Focus, entrance_gaussians
 from dicom_io.errors import InputError
 from dicom_io.fields import SourceGaussian
@@ -23,13 +28,15 @@ from heterogeneity.grid import Grid
 from heterogeneity.materials import AIR
 from heterogeneity.phantom import Phantom
 
-__all__ = ["DBSEngine"]
+__all__ = ["DBSEngine", "ErrorScenarios"]
+
+_RENAMED = {"dose": "physical_dose", "dose_let": "let_dose"}
 
 
 class DBSEngine(DoseEngineBase):
     """Forward dose and Dij with LET, in Gy per 10⁶ protons. Its attributes are set through `pln.prop_dose_calc`.
 
-    On a 4D CT the Dij has one scenario for each phase, each on that phase's own anatomy.
+    The Dij has a matrix for each setup and range error of `pln.mult_scen`, on each phase of the CT.
 
     Attributes
     ----------
@@ -37,6 +44,8 @@ class DBSEngine(DoseEngineBase):
         As for `compute_dose`.
     calibration : str or path, optional
         A calibration's file, or "schneider". By default the CT is taken as water at the stopping powers of `hlut`.
+    bio_model : str, float, path or RBEModel, optional
+        An RBE model, as `Biology` takes it. It adds α and √β, from each structure's `alpha_x` and `beta_x`.
     calc_let : bool, default True
         Give dose × LET too.
     hlut : array, optional
@@ -67,9 +76,11 @@ class DBSEngine(DoseEngineBase):
     let_of: str = Settings.let_of
     threads: int | None = None
     calibration: str | Path | None = None  # a file, or "schneider"; None takes the CT as water by `hlut`
+    bio_model: Any = None
 
     # These mean what they do in pyRadPlan's pencil beam.
     calc_let: bool = True
+    calc_bio_dose: bool = False
     hlut: Any = None
     use_given_eq_density_cube: bool = False
     ignore_outside_densities: bool = True
@@ -90,35 +101,41 @@ class DBSEngine(DoseEngineBase):
             raise InputError(
                 "pyRadPlan's forward dose would show the first phase of this 4D CT alone; use calc_dose_influence."
             )
-        given_voxels, by_phase, notes = self.voxel_sub_ix, [], []
+        given_voxels, notes = self.voxel_sub_ix, list[str]()
+        matrices: dict[tuple[int, ...], dict[str, Any]] = {}
+        compute = beam_matrices if self._calc_dose_direct else spot_matrices
         with self.progress("Percent", 100) as level:
-            for index, (own_ct, own_cst) in enumerate(phases):
+            for phase, (own_ct, own_cst) in enumerate(phases):
                 self.voxel_sub_ix = given_voxels  # the base class fills it from the structures, which move
                 dij = self._init_dose_calc(own_ct, own_cst, stf)
-                if not index:
+                if not phase:
                     first = dij
-                    self._check_scenarios(len(phases))
+                    # pyRadPlan's forward dose shows the first scenario alone.
+                    errors = errors_of(self.mult_scen, len(phases))[: 1 if self._calc_dose_direct else None]
                     beams = [_beam(beam, self._calc_dose_direct) for beam in stf.beams]
                     steering = steer(beams, _base_data(self._machine))
                 phantom, said = self._phantom(own_ct)
-                job = HostJob(steering, settings, phantom, _grid(dij["dose_grid"]), self._vdose_grid_mask, said)
-                tick = self._ticker(level, index, len(phases))
-                *matrices, said = (beam_columns if self._calc_dose_direct else spot_columns)(job, tick)
-                by_phase.append(matrices)
-                notes += [f"Phase {index}: {note}" if index else note for note in said if note not in notes]
+                grid, rbe = _grid(dij["dose_grid"]), self._rbe(dij, first)
+                nominal = HostJob(steering, settings, phantom, grid, self._vdose_grid_mask, said, rbe)
+                for index, error in enumerate(errors):
+                    tick = self._ticker(level, len(matrices), len(phases) * len(errors))
+                    matrices[phase, *error.place], said = compute(error.applied_to(nominal), tick)
+                    prefix = f"Phase {phase}: " * bool(phase) + f"Scenario {index}: " * bool(index)
+                    notes += [prefix + note for note in said if not is_said(note, notes)]
         for note in notes:  # `warnings.warn` shows a sentence once a process, so a second patient's would be lost
             warnings.warn_explicit(note, UserWarning, __file__, 1, __name__)
-        for place, quantity in enumerate(["physical_dose", "let_dose"][: 1 + self.calc_let]):
-            first[quantity] = np.empty((len(phases), 1, 1), object)
-            for index, matrices in enumerate(by_phase):
-                first[quantity].flat[index] = matrices[place]
+        first |= _containers(matrices, self.calc_let)
         first["beam_num"], first["ray_num"], first["bixel_num"] = _column_labels(stf, self._calc_dose_direct)
         return self._finalize_dose(first)
 
-    def _check_scenarios(self, phase_count: int) -> None:
-        model = self.mult_scen
-        if model.tot_num_scen != len(model.ct_scen_prob) or any(ix >= phase_count for ix, _ in model.ct_scen_prob):
-            raise InputError("The DBS engine computes only the nominal scenario in pyRadPlan, on each phase of the CT.")
+    def _rbe(self, dij: dict[str, Any], first: dict[str, Any]) -> HostRBE | None:
+        if self.bio_model is None or str(self.bio_model).lower() == "none":
+            if self.calc_bio_dose:
+                raise InputError("calc_bio_dose needs an RBE model; give one as bio_model, such as 'mcnamara'.")
+            return None
+        if not all(np.array_equal(dij[name], first[name]) for name in ("alphax", "betax")):
+            raise InputError("A Dij holds one map of α and β, and those of this 4D CT's phases differ; omit bio_model.")
+        return HostRBE(rbe_model(self.bio_model), dij["alphax"], dij["betax"])
 
     def _phantom(self, ct: Any) -> tuple[Phantom, tuple[str, ...]]:
         grid = Grid.of_image(ct.cube_hu)
@@ -142,6 +159,16 @@ class DBSEngine(DoseEngineBase):
                 raise ComputeCancelledError("The dose calculation was cancelled.")
 
         return tick
+
+
+def _containers(matrices: dict[tuple[int, ...], dict[str, Any]], has_let: bool) -> dict[str, np.ndarray]:
+    """Each quantity's matrices by phase, shift and range error, with None where the model has no such scenario."""
+    shape = np.max(list(matrices), axis=0) + 1
+    containers = {name: np.empty(shape, object) for name in matrices[0, 0, 0] if has_let or name != "dose_let"}
+    for place, of in matrices.items():
+        for name, container in containers.items():
+            container[place] = of[name]
+    return {_RENAMED.get(name, name): container for name, container in containers.items()}
 
 
 def _phases(ct: Any, cst: Any) -> list[tuple[Any, Any]]:
@@ -217,3 +244,4 @@ def _emittance(given: Any) -> tuple[SourceGaussian, ...]:
 
 
 register_engine(DBSEngine)
+register_problem(DBSProblem)

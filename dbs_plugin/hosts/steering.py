@@ -45,6 +45,12 @@ class Steering:
     beam_count: int
     warnings: tuple[str, ...]
 
+    def with_isocenters_moved(self, shift_mm: np.ndarray) -> Steering:
+        """The hosts' setup error, which moves the beams and not the patient."""
+        return replace(
+            self, fields=tuple(replace(one, isocenter_mm=one.isocenter_mm + shift_mm) for one in self.fields)
+        )
+
     def with_range_loss(self, loss_mm: float) -> Steering:
         """Energies lowered so that every range in water is this much shorter: matRad's absolute range error."""
 

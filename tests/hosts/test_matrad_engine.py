@@ -125,7 +125,70 @@ for engine = {'DBS', 'HongPB'}
     out.(engine{1}).own = depthDoses(dij.physicalDose{1}, tank);
 end
 
+[box, boxCst] = patient(zeros(40, 13, 9), [4 2 4], [-24 1 -16]);
+inside = false(40, 13, 9);
+inside(25:29, 6:8, 5) = true;
+goal = struct(DoseObjectives.matRad_SquaredDeviation(100, 2));
+boxCst = [{0, 'Target', 'TARGET', {find(inside)}, struct('Priority', 1, 'alphaX', 0.5, 'betaX', 0.05), {goal}}; boxCst];
+boxCst{2, 5}.Priority = 2;
+[x, energy] = meshgrid(-16:8:16, 13:21);
+spots = beam('Generic', 0, 0, [0 55 0], [x(:), 0 * x(:)], energy(:));
+pln = plan('DBS', box, spots);
+pln.numOfFractions = 1;
+pln.propDoseCalc.quality = 'draft';
+pln.propDoseCalc.rbeModel = 'wedenberg';
+pln.propOpt = struct('quantityOpt', 'effect', 'optimizer', 'simulannealbnd');
+pln.multScen = matRad_WorstCaseScenarios(box);
+pln.multScen.shiftSD = [5 0.1 0.1];
+pln.multScen.rangeRelSD = 5;
+dij = matRad_calcDoseInfluence(box, boxCst, spots, pln);
+for robustness = {'none', 'COWC'}
+    boxCst{1, 6}{1}.robustness = robustness{1};
+    w = matRad_fluenceOptimization(dij, boxCst, pln).w;
+    least = @(s) min(matRad_calcCubes(w, dij, s).RBExDose(inside));
+    out.optimised.(robustness{1}) = arrayfun(least, find(pln.multScen.scenMask));
+end
+out.ownModel.alpha = dij.mAlphaDose{1} * w;
+pln.multScen = 'nomScen';
+out.ownModel.forward = matRad_calcDoseForward(box, boxCst, spots, pln, w).RBExDose;
+pln.bioModel = 'WED';
+try
+    matRad_calcDoseInfluence(box, boxCst, spots, pln);
+catch problem
+    out.ownModel.both = problem.message;
+end
+pln.propDoseCalc.rbeModel = '';
+out.matRadsModel.alpha = matRad_calcDoseInfluence(box, boxCst, spots, pln).mAlphaDose{1} * w;
+out.matRadsModel.forward = matRad_calcDoseForward(box, boxCst, spots, pln, w).RBExDose;
+
 out.example = evalc('dbs_exampleEngine();');
+"""
+# Octave has none of matRad's solvers. A projected gradient descent on matRad's cost takes the place of one.
+SOLVER = """
+classdef matRad_OptimizerSimulannealbnd < handle
+    properties
+        wResult
+        resultInfo
+    end
+    methods
+        function this = optimize(this, w, problem, dij, cst)
+            cost = @(x) problem.matRad_objectiveFunction(x, dij, cst);
+            step = norm(w) / norm(problem.matRad_objectiveGradient(w, dij, cst));
+            for iteration = 1:150
+                [before, slope] = deal(cost(w), problem.matRad_objectiveGradient(w, dij, cst));
+                step = 2 * step;
+                while cost(max(w - step * slope, 0)) > before
+                    step = step / 2;
+                end
+                w = max(w - step * slope, 0);
+            end
+            this.wResult = w;
+        end
+        function available = isAvailable(this)
+            available = true;
+        end
+    end
+end
 """
 DEPTHS_MM = np.arange(0.5, 220)
 
@@ -143,6 +206,7 @@ def out(tmp_path_factory):
         str(root / "userdata/machines/protons_own.mat"),
     ]
     assert CliRunner().invoke(dbs, [*convert, "--energies", "110,120,130"]).exit_code == 0
+    (root / "matRad/optimization/optimizer/matRad_OptimizerSimulannealbnd.m").write_text(SOLVER)
     return run_octave(SCRIPT, folder, root)
 
 
@@ -218,6 +282,18 @@ def test_matrads_pencil_beam_on_our_base_data_gives_our_dose(out):
     ours, theirs = (out[name]["own"].ravel() for name in ("DBS", "HongPB"))
     assert distal_depth_mm(DEPTHS_MM, theirs) == pytest.approx(distal_depth_mm(DEPTHS_MM, ours), abs=1)
     assert theirs.sum() == pytest.approx(ours.sum(), rel=0.03)
+
+
+def test_our_wedenberg_model_is_matrads(out):
+    for name in ("alpha", "forward"):
+        expected = out["matRadsModel"][name]
+        np.testing.assert_allclose(out["ownModel"][name], expected, atol=1e-4 * expected.max())
+    assert "only one of pln.bioModel" in out["ownModel"]["both"]
+
+
+def test_matrad_optimises_the_weighted_dose_over_our_scenarios(out):
+    nominal_gy, robust_gy = out["optimised"]["none"], out["optimised"]["COWC"]
+    assert nominal_gy[0] > 0.95 * 2 and nominal_gy.min() < 0.9 * 2 < robust_gy.min()
 
 
 def test_the_example_reaches_its_prescription(out):

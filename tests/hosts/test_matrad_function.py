@@ -43,6 +43,8 @@ out.cubes = dbs_calcDose(ct, stf, [100 200 0 300], 'machine', machine);
 ct.cubeHU = {zeros(121, 61, 44)};
 out.dense = dbs_calcDose(ct, stf, [0 1 0 0], 'machine', machine, 'calibration', 'µ.csv', 'rangeLossMm', 5).physicalDose;
 
+out.weighted = dbs_calcDose(ct, stf(2), 300, 'machine', machine, 'rbeModel', 1.2, 'alphaX', 0.5, 'betaX', 0.04);
+
 function text = failure(varargin)
     text = 'no error';
     try
@@ -56,6 +58,7 @@ out.fails.machine = failure(ct, stf, []);
 out.fails.option = failure(ct, stf, [], 'machine', machine, 'qualty', 'fine');
 out.fails.command = failure(ct, stf, [], 'machine', machine, 'command', fullfile(pwd, 'absent'));
 out.fails.negative = failure(ct, stf, [1 -1 1 1], 'machine', machine);
+out.fails.tissue = failure(ct, stf, [], 'machine', machine, 'rbeModel', 'mkm');
 out.fails.cube = failure(rmfield(ct, 'cube'), stf, [], 'machine', machine);
 out.fails.carbon = failure(ct, setfield(stf, {2}, 'radiationMode', 'carbon'), [], 'machine', machine);
 
@@ -140,6 +143,12 @@ def test_cubes_are_the_dij_times_the_weights(out):
     np.testing.assert_allclose(second, 300 * spot_dose(out, 3), atol=0.005 * dose.max())
 
 
+def test_an_rbe_model_gives_alpha_and_root_beta(out):
+    cubes = out["weighted"]
+    np.testing.assert_allclose(cubes["alphaDose"], 1.2 * 0.5 * cubes["physicalDose"], rtol=1e-5, atol=1e-12)
+    np.testing.assert_allclose(cubes["sqrtBetaDose"], 1.2 * 0.2 * cubes["physicalDose"], rtol=1e-5, atol=1e-12)
+
+
 def test_columns_are_labelled_as_in_matrad(out):
     labels = [out["dij"][name].tolist() for name in ("beamNum", "rayNum", "bixelNum", "minMU")]
     assert labels == [[1, 1, 1, 2], [1, 2, 2, 1], [1, 1, 2, 1], [0, 0, 0, 0.5]]
@@ -153,6 +162,7 @@ def test_columns_are_labelled_as_in_matrad(out):
         ("option", "no option 'qualty'"),
         ("command", "set DBS_COMMAND"),
         ("negative", "Beam 1 of the stf has a negative weight"),
+        ("tissue", "rbeModel, alphaX and betaX go together"),
         ("cube", "no stopping power ratios"),
         ("carbon", "only protons"),
     ],

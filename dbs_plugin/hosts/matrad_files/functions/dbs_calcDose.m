@@ -7,6 +7,7 @@ function result = dbs_calcDose(ct, stf, w, varargin)
 %   cubes has physicalDose (Gy) and LET (dose-averaged, keV/um) as (y, x, z) cubes on
 %   cubes.doseGrid, and the same for each beam as physicalDose_beam1, LET_beam1 and so on.
 %   dij has physicalDose{1} and mLETDose{1}, and is what matRad_calcCubes takes.
+%   With rbeModel, cubes has alphaDose and sqrtBetaDose too, and dij has mAlphaDose{1} and mSqrtBetaDose{1}.
 %
 %   Options, as pairs of name and value:
 %     machine       matRad's machine struct; by default matRad loads the one that stf names
@@ -20,6 +21,8 @@ function result = dbs_calcDose(ct, stf, w, varargin)
 %     densityScale  a factor on every density, as a relative range error is; by default 1
 %     rangeLossMm   an absolute range error: energies are lowered so that ranges in water are
 %                   this much shorter; by default 0
+%     rbeModel      an RBE model as for `dbs dose --rbe`: a name, a number or a table's file
+%     alphaX, betaX the photons' alpha (1/Gy) and beta (1/Gy^2) for it: one value, or one for each dose voxel
 %     quality, doseTo, letIn, letOf, threads   as for `dbs dose`
 %     command       the dbs program; by default $DBS_COMMAND, else the one that was recorded by
 %                   `dbs hosts install-matrad`, else dbs on the PATH
@@ -44,22 +47,26 @@ request.doseGrid = withKept(doseGrid, options.doseVoxels);
 for name = {'quality', 'doseTo', 'letIn', 'letOf', 'threads', 'densityScale', 'rangeLossMm'}
     request.options.(name{1}) = options.(name{1});
 end
-request.options.calibration = uint8([]);
-if ~isempty(options.calibration)  % as bytes, since MATLAB, Octave and SciPy store text beyond ASCII differently
-    request.options.calibration = unicode2native(options.calibration, 'UTF-8');
+for name = {'calibration', 'rbeModel'}  % as bytes, since MATLAB, Octave and SciPy store text beyond ASCII differently
+    request.options.(name{1}) = uint8([]);
+    if ~isempty(options.(name{1}))
+        request.options.(name{1}) = unicode2native(options.(name{1}), 'UTF-8');
+    end
 end
+request.doseGrid = withTissues(request.doseGrid, options);
 
-[dose, letDose] = dbs_run(request, options.command);
+matrices = dbs_run(request, options.command);
 
 if isempty(w)
     result = labels;
     result.ctGrid = ctGrid;
-    result.physicalDose = {dose};
-    result.mLETDose = {letDose};
+    for name = fieldnames(matrices)'
+        result.(name{1}) = {matrices.(name{1})};
+    end
 else
-    result = withCubes(struct('w', w(:)), '', sum(dose, 2), sum(letDose, 2), doseGrid);
+    result = withCubes(struct('w', w(:)), '', matrices, 1:numel(stf), doseGrid);
     for beam = 1:numel(stf)
-        result = withCubes(result, sprintf('_beam%d', beam), dose(:, beam), letDose(:, beam), doseGrid);
+        result = withCubes(result, sprintf('_beam%d', beam), matrices, beam, doseGrid);
     end
 end
 result.doseGrid = doseGrid;
@@ -101,10 +108,26 @@ end
 grid.cube = single(ct.cube{options.ctScenario});
 end
 
-function result = withCubes(result, suffix, dose, letDose, grid)
-dose = reshape(full(dose), grid.dimensions);
-let = reshape(full(letDose), grid.dimensions) ./ dose;
+function grid = withTissues(grid, options)
+for name = {'alphaX', 'betaX'}
+    values = options.(name{1});
+    if isempty(values) ~= isempty(options.rbeModel) || ~any(numel(values) == [0 1 grid.numOfVoxels])
+        error('dbs:input', 'rbeModel, alphaX and betaX go together, with one %s or one for each dose voxel.', name{1});
+    elseif ~isempty(values)
+        grid.(name{1}) = reshape(double(full(values(:))) .* ones(grid.numOfVoxels, 1), grid.dimensions);
+    end
+end
+end
+
+function result = withCubes(result, suffix, matrices, beams, grid)
+cube = @(matrix) reshape(full(sum(matrix(:, beams), 2)), grid.dimensions);
+dose = cube(matrices.physicalDose);
+let = cube(matrices.mLETDose) ./ dose;
 let(dose == 0) = 0;
 result.(['physicalDose' suffix]) = dose;
 result.(['LET' suffix]) = let;
+if isfield(matrices, 'mAlphaDose')
+    result.(['alphaDose' suffix]) = cube(matrices.mAlphaDose);
+    result.(['sqrtBetaDose' suffix]) = cube(matrices.mSqrtBetaDose);
+end
 end

@@ -16,6 +16,7 @@ classdef matRad_ParticleDBSEngine < DoseEngines.matRad_DoseEngineBase
         letOf = 'all';
         threads = 0;
         calibration = '';
+        rbeModel = '';
         command = '';
 
         % These mean what they do in matRad's pencil beam.
@@ -37,7 +38,11 @@ classdef matRad_ParticleDBSEngine < DoseEngines.matRad_DoseEngineBase
         function dij = calcDose(this, ct, cst, stf)
             dij = this.initDoseCalc(ct, cst, stf);
             scenarios = this.multScen;
-            isBiological = isa(this.bioModel, 'matRad_LQBasedModel');
+            hasMatRadsModel = isa(this.bioModel, 'matRad_LQBasedModel');
+            if ~isempty(this.rbeModel) && ~isa(this.bioModel, 'matRad_EmptyBiologicalModel')
+                error('dbs:input', 'Give only one of pln.bioModel and pln.propDoseCalc.rbeModel.');
+            end
+            isBiological = hasMatRadsModel || ~isempty(this.rbeModel);
             names = {'physicalDose', 'mLETDose', 'mAlphaDose', 'mSqrtBetaDose'};
             names = names([true, this.calcLET || isBiological, isBiological, isBiological]);
             for name = names
@@ -50,8 +55,8 @@ classdef matRad_ParticleDBSEngine < DoseEngines.matRad_DoseEngineBase
 
             for s = 1:scenarios.totNumScen
                 at = scenarios.linearMask(s, :);
-                [part, labels] = this.calcScenario(ct, stf, s);
-                if isBiological
+                [part, labels] = this.calcScenario(ct, stf, dij, s);
+                if hasMatRadsModel
                     part = this.withBiology(part, dij.ax{at(1)}, dij.bx{at(1)});
                 end
                 for name = names
@@ -64,7 +69,7 @@ classdef matRad_ParticleDBSEngine < DoseEngines.matRad_DoseEngineBase
             end
         end
 
-        function [part, labels] = calcScenario(this, ct, stf, s)
+        function [part, labels] = calcScenario(this, ct, stf, dij, s)
             % The matrices of one scenario, with a column for each spot or beam, and the columns' labels.
             for b = 1:numel(stf)
                 stf(b).isoCenter = stf(b).isoCenter + this.multScen.isoShift(s, :);
@@ -79,6 +84,10 @@ classdef matRad_ParticleDBSEngine < DoseEngines.matRad_DoseEngineBase
             if this.ignoreOutsideDensities
                 options = [options, {'ctVoxels', this.VctGrid}];
             end
+            if ~isempty(this.rbeModel)
+                phase = this.multScen.linearMask(s, 1);
+                options = [options, {'rbeModel', this.rbeModel, 'alphaX', dij.ax{phase}, 'betaX', dij.bx{phase}}];
+            end
 
             if this.calcDoseDirect
                 cubes = dbs_calcDose(ct, stf, this.directWeights, options{:});
@@ -87,12 +96,19 @@ classdef matRad_ParticleDBSEngine < DoseEngines.matRad_DoseEngineBase
                     let = cubes.(sprintf('LET_beam%d', b));
                     part.physicalDose(:, b) = dose(:);
                     part.mLETDose(:, b) = dose(:) .* let(:);
+                    if ~isempty(this.rbeModel)
+                        part.mAlphaDose(:, b) = reshape(cubes.(sprintf('alphaDose_beam%d', b)), [], 1);
+                        part.mSqrtBetaDose(:, b) = reshape(cubes.(sprintf('sqrtBetaDose_beam%d', b)), [], 1);
+                    end
                 end
                 labels = struct('beamNum', (1:numel(stf))', 'rayNum', (1:numel(stf))', 'bixelNum', (1:numel(stf))');
             else
-                dij = dbs_calcDose(ct, stf, [], options{:});
-                part = struct('physicalDose', dij.physicalDose, 'mLETDose', dij.mLETDose);
-                labels = rmfield(dij, {'physicalDose', 'mLETDose', 'ctGrid', 'doseGrid', 'numOfScenarios'});
+                own = dbs_calcDose(ct, stf, [], options{:});
+                names = intersect(fieldnames(own), {'physicalDose', 'mLETDose', 'mAlphaDose', 'mSqrtBetaDose'});
+                for name = names(:)'
+                    part.(name{1}) = own.(name{1}){1};
+                end
+                labels = rmfield(own, [names(:)', {'ctGrid', 'doseGrid', 'numOfScenarios'}]);
             end
         end
 

@@ -3,6 +3,7 @@ function options = dbs_options(pairs)
 
 options = struct('machine', [], 'doseGrid', [], 'calibration', '', 'useGivenEqDensityCube', false, ...
     'ctVoxels', ':', 'doseVoxels', ':', 'ctScenario', 1, 'densityScale', 1, 'rangeLossMm', 0, ...
+    'rbeModel', '', 'alphaX', [], 'betaX', [], ...
     'quality', 'standard', 'doseTo', 'medium', 'letIn', 'water', 'letOf', 'all', 'threads', 0, 'command', '');
 names = fieldnames(options);
 if mod(numel(pairs), 2) ~= 0
@@ -18,6 +19,9 @@ for i = 1:2:numel(pairs)
         value = char(value);
     end
     options.(names{known}) = value;
+end
+if isnumeric(options.rbeModel)
+    options.rbeModel = num2str(options.rbeModel, 10);
 end
 if isempty(options.threads)
     options.threads = 0;

@@ -1,5 +1,5 @@
-function [dose, letDose] = dbs_run(request, command)
-% Hand a request to the dbs program through files. Both results are sparse, with a row for each voxel.
+function matrices = dbs_run(request, command)
+% Hand a request to the dbs program through files. The matrices are sparse, with a row for each voxel.
 
 folder = tempname();
 mkdir(folder);
@@ -22,8 +22,13 @@ end
 for i = 1:numel(result.warnings)
     warning('dbs:warning', '%s', native2unicode(result.warnings{i}, 'UTF-8'));
 end
-dose = joined(result, 'dose');
-letDose = joined(result, 'letDose');
+matrices = struct('physicalDose', joined(result, 'dose'), 'mLETDose', joined(result, 'letDose'));
+if isfield(result, 'alphaDose1')
+    matrices.mAlphaDose = joined(result, 'alphaDose');
+    matrices.mSqrtBetaDose = joined(result, 'sqrtBetaDose');
+elseif ~isempty(request.options.rbeModel)
+    error('dbs:version', 'The dbs program is too old for the option ''rbeModel''; upgrade it.');
+end
 end
 
 function command = findCommand(command)
