@@ -20,7 +20,7 @@ from dbs_plugin.engine.settings import Settings
 @click.option("--setup", "setup_mm", type=click.FloatRange(0), metavar="MM", help="Add shifts along each axis.")
 @click.option("--range", "range_percent", type=click.FloatRange(0), metavar="PERCENT", help="Add density errors.")
 @click.option("--scenarios", "table", type=click.Path(path_type=Path), metavar="FILE", help="Add those of a CSV table.")
-@click.option("--rbe", **shared.RBE | {"help": "Add alpha and root beta of an RBE model, as `dbs dose` names them."})
+@click.option("--rbe", multiple=True, metavar="MODEL", help="Add alpha and root beta of a model of `dbs dose --rbe`.")
 @shared.alpha_beta
 @options.study
 @options.settings

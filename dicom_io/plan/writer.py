@@ -163,7 +163,7 @@ def _rejoined(point: ControlPoint, old_pieces: np.ndarray, new_pieces: np.ndarra
 
 def _write_points(beam: Dataset, weights: dict[ControlPoint, np.ndarray]) -> float:
     """A layer's weights add up to its step in the cumulative weight, and a control point ends it (PS3.3 C.8.8.25)."""
-    points, items, total = list(weights), [], 0.0
+    points, items, total = list(weights), list[Dataset](), 0.0
     for point, following in zip(points, [*points[1:], None], strict=True):
         own = [(point.item.dataset, weights[point].astype(np.float32))]
         if weights[point].any() and (following is None or following.energy_mev != point.energy_mev):
@@ -228,7 +228,8 @@ def _mark_as_research(dataset: Dataset, old_label: str, software_version: str) -
 
 def _item(**values: object) -> Dataset:
     item = Dataset()
-    item.update(values)
+    for keyword, value in values.items():
+        setattr(item, keyword, value)
     return item
 
 

@@ -153,7 +153,8 @@ def compute_spot_doses(
     warnings += _negative_limit_warnings(forward)
     for scenario in chosen[1:]:
         warnings += new_warnings(scenario, deposit_in(scenario, forward.physical), warnings)
-    record = provenance(study, settings, dict.fromkeys(warnings)) | {"structures": list(names)}
+    record = provenance(study, settings, dict.fromkeys(warnings))
+    record["structures"] = list(names)
     if biology.models:
         record["biology"] = forward.record() | {"fractions": biology.fractions or study.fractions}
         del record["biology"]["maps"]

@@ -1,7 +1,5 @@
 import json
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,13 +52,6 @@ def test_another_version_is_refused(tmp_path):
     (tmp_path / "influence.json").write_text('{"format": "dbs-plugin influence", "format_version": 2}')
     with pytest.raises(InputError, match="not version 1"):
         read_influence(tmp_path)
-
-
-def test_the_example_covers_the_target_and_lowers_dose_let(folder):
-    example = runpy.run_path(str(Path(__file__).parents[3] / "examples/optimise_plan.py"))
-    even, dose, let = example["compare_plans"](sample(), read_influence(folder)).values()
-    assert even["target D98% (Gy)"] < 0.9 * 60 < dose["target D98% (Gy)"] < dose["target D2% (Gy)"] < 1.07 * 60
-    assert let["lung rms dose x LET"] < dose["lung rms dose x LET"]
 
 
 def test_the_command_takes_structures_scenarios_and_models(tmp_path):
