@@ -13,6 +13,8 @@ from pydicom.dataset import FileMetaDataset
 from heterogeneity.grid import Grid
 
 FRACTIONS = 30
+PRESCRIPTION_GY_RBE = 66.0
+CLINICAL_RBE = 1.1
 SHIFTER_ID = "RS40"
 SHIFTER_WET_MM = 40.0
 SOURCE_DISTANCES_MM = (1900.0, 2300.0)
@@ -175,12 +177,16 @@ def write_plan(path: Path, beams: list[Beam]) -> None:
         FractionGroupNumber=1, NumberOfFractionsPlanned=FRACTIONS, NumberOfBeams=len(items),
         NumberOfBrachyApplicationSetups=0, ReferencedBeamSequence=metersets,
     )  # fmt: skip
+    prescription = _item(
+        DoseReferenceNumber=1, DoseReferenceStructureType="SITE", DoseReferenceDescription="Target",
+        DoseReferenceType="TARGET", TargetPrescriptionDose=PRESCRIPTION_GY_RBE,
+    )  # fmt: skip
     _save(
         path, uid.RTIonPlanStorage, "RTPLAN", "plan",
         OperatorsName="", RTPlanLabel="Lung", RTPlanDate=_DATE, RTPlanTime=_TIME, RTPlanGeometry="PATIENT",
         ReferencedStructureSetSequence=[_reference(uid.RTStructureSetStorage, "structures")],
         PatientSetupSequence=[_item(PatientSetupNumber=1, PatientPosition="HFS")],
-        FractionGroupSequence=[group], IonBeamSequence=items,
+        DoseReferenceSequence=[prescription], FractionGroupSequence=[group], IonBeamSequence=items,
     )  # fmt: skip
 
 

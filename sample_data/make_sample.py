@@ -12,7 +12,7 @@ import pencil_beam
 import pydicom
 import thorax
 import treatment_files
-from dicom_files import Beam
+from dicom_files import CLINICAL_RBE, PRESCRIPTION_GY_RBE, Beam
 from scipy.optimize import minimize
 from tank_measurements import write_measurements
 
@@ -29,7 +29,7 @@ from heterogeneity.phantom import Phantom
 
 HERE = Path(__file__).parent
 STUDY, MACHINE, CALIBRATION = HERE / "study", HERE / "machine.txt", HERE / "calibration.csv"
-TARGET_DOSE_GY = 60.0
+TARGET_DOSE_GY = PRESCRIPTION_GY_RBE / CLINICAL_RBE
 ENERGIES_MEV = np.arange(70.0, 151.0, 2.5)
 MEASURED_ENERGIES_MEV = (70, 95, 125, 160, 195, 230)
 SPOT_PITCH_MM = 7.0
@@ -37,7 +37,6 @@ SPOT_MARGIN_MM = 7.0
 LEAST_SPOT_MU = 0.02
 AROUND_TARGET = Grid((32, 32, 32), (3.0, 3.0, 3.0), tuple(centre - 46.5 for centre in thorax.TARGET.centre_mm))
 EXPORTED_GRID = Grid((58, 74, 40), (3.0, 3.0, 3.0), (-6.0, -109.5, -58.5))
-CLINICAL_RBE = 1.1
 
 
 def write_machine() -> None:
