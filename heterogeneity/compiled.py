@@ -6,12 +6,15 @@ the kernel, and would stay there after it was edited.
 
 import hashlib
 import re
+import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 _PACKAGES = ("dbs_plugin", "dicom_io", "heterogeneity")
 _IMPORT = re.compile(r"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
@@ -31,15 +34,37 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         The decorator.
     """
 
+    options["no_cfunc_wrapper"] = True  # no kernel is passed as a function pointer, and the wrappers are slow to make
+
     def decorate(function: Callable[..., Any]) -> Any:
-        kernel: Any = njit(cache=True, **options)(function)
-        # Numba has no public hook for this. With NUMBA_DISABLE_JIT there is no cache.
-        if index := getattr(getattr(kernel, "_cache", None), "_cache_file", None):
-            source = Path(function.__code__.co_filename)
-            index._source_stamp = _digest(source, source.parents[function.__module__.count(".")])
+        kernel: Any = njit(**options)(function)
+        if kernel is not function:  # as it is with NUMBA_DISABLE_JIT
+            kernel._cache = _KernelCache(function)  # what cache=True does; numba has no public hook for this
         return kernel
 
     return decorate
+
+
+class _KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        source = Path(function.__code__.co_filename)
+        stamp = _digest(source, source.parents[function.__module__.count(".")])
+        self._cache_file = _KernelFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own first imports all of its compiler, which takes 0.3 s. Stored code needs only the runtime."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+class _KernelFiles(IndexDataCacheFile):
+    def save(self, key: Any, data: Any) -> None:
+        """Numba numbers the files, so two processes that compile at once can store different code under one name."""
+        name = self._data_name(zlib.crc32(repr(key).encode()))
+        self._save_data(name, data)
+        self._save_index(self._load_index() | {key: name})
 
 
 @cache

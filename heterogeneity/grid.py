@@ -7,8 +7,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import SimpleITK as sitk
 from numpy.typing import ArrayLike
+
+from heterogeneity.itk import sitk
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import SimpleITK as sitk
 
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 GY, GY_RBE, KEV_UM, GY_KEV_UM = "Gy", "Gy(RBE)", "keV/µm", "Gy·keV/µm"
 DOSE_LET_DESCRIPTION = "DxLETd, Gy keV/um"  # the word "LET" would make readers take the file for an LET map

@@ -9,7 +9,7 @@ import click
 
 from dbs_plugin._version import __version__
 from dbs_plugin.cli.console import printable
-from dbs_plugin.cli.process import short_lived
+from dbs_plugin.cli.process import short_lived, with_deep_stack
 from dbs_plugin.job import failures
 
 # Name: (module, summary). The summaries stand here so that `dbs --help` imports none of the modules.
@@ -61,4 +61,4 @@ def dbs() -> None:
 
 def main() -> None:
     with short_lived():
-        dbs(prog_name="dbs")
+        with_deep_stack(lambda: dbs(prog_name="dbs"))

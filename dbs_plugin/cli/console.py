@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
 
 import click
 
@@ -15,19 +15,21 @@ _BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 @contextmanager
 def show_progress(label: str, style: str = "bar") -> Iterator[Callable[[float], object] | None]:
     """A callback for the fraction done, or None where nobody would see it."""
-    if style == "lines":
-        yield lambda done: click.echo(f"progress {done:.3f}")
+    if style == "none":
+        yield None
     elif style == "bar" and sys.stderr.isatty():
         from tqdm import tqdm
 
-        with tqdm(total=1.0, desc=label, bar_format=_BAR_FORMAT, leave=False) as bar, _telling_of_compilation(bar):
+        bar = tqdm(total=1.0, desc=label, bar_format=_BAR_FORMAT, leave=False)
+        with bar, _telling_of_compilation(partial(bar.write, file=sys.stderr)):
             yield lambda done: bar.update(min(done, 1.0) - bar.n)
     else:
-        yield None
+        with _telling_of_compilation(partial(click.echo, err=True)):
+            yield (lambda done: click.echo(f"progress {done:.3f}")) if style == "lines" else None
 
 
 @contextmanager
-def _telling_of_compilation(bar: Any) -> Iterator[None]:
+def _telling_of_compilation(tell: Callable[[str], object]) -> Iterator[None]:
     """Otherwise the first run seems to hang."""
     from numba.core import event
 
@@ -37,7 +39,7 @@ def _telling_of_compilation(bar: Any) -> Iterator[None]:
         def on_start(self, _: event.Event) -> None:
             if not self.has_told:
                 self.has_told = True
-                bar.write("Compiling the engine, which happens once after installing.", sys.stderr)
+                tell("Compiling the engine, which happens once after installing.")
 
         def on_end(self, _: event.Event) -> None:
             pass

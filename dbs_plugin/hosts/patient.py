@@ -41,4 +41,4 @@ def phantom_of_hu(image: sitk.Image, calibration: str | os.PathLike[str]) -> tup
         raise InputError("The CT has HU values that are not numbers.")
     table = read_calibration(None if calibration == BUILT_IN_CALIBRATION else calibration)
     ct = ct_from_image(image)
-    return table.phantom(ct.image), (*table.warnings, *ct.warnings, *table.range_warnings(image))
+    return table.phantom(ct), (*table.warnings, *ct.warnings, *table.range_warnings(ct))

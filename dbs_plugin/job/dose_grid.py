@@ -6,8 +6,6 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-import SimpleITK as sitk
-
 from dicom_io import limits
 from dicom_io.dose.rt_dose import read_grid_like
 from dicom_io.errors import InputError
@@ -15,6 +13,7 @@ from dicom_io.files.image_files import check_geometry
 from dicom_io.files.input_file import InputFile, as_input_file
 from dicom_io.files.text_tables import parse_number
 from heterogeneity.grid import Grid
+from heterogeneity.itk import is_image, sitk
 
 DEFAULT_SPACING_MM = 2.5
 SPACING_LIMITS_MM = (0.1, 20.0)
@@ -39,7 +38,7 @@ class GridChoice:
 def choose_grid(grid: float | str | Grid | None, like: str | os.PathLike[str] | sitk.Image | None) -> GridChoice:
     if grid is not None and like is not None:
         raise InputError("--grid and --grid-like both choose the dose grid; give one of them.")
-    if isinstance(like, sitk.Image):
+    if is_image(like):
         return GridChoice(grid=Grid.of_image(like))
     if like is not None:
         file = as_input_file(Path(like))

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import SimpleITK as sitk
 from pydicom import Dataset, dcmwrite
 
 from dbs_plugin.job.sources import Source
@@ -20,6 +19,7 @@ from dicom_io.fields import Field
 from dicom_io.files.inputs import Inputs, find_inputs
 from dicom_io.plan import Plan
 from dicom_io.structures.structure_set import StructureSet
+from heterogeneity.itk import is_image, sitk
 from heterogeneity.phantom import Phantom
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ def sort_inputs(inputs: Iterable[Any]) -> Given:
             given.plans.append(one)
         elif isinstance(one, Dataset):
             given.datasets.append(one)
-        elif isinstance(one, sitk.Image | CT | Phantom):
+        elif isinstance(one, CT | Phantom) or is_image(one):
             given.anatomy.append(one)
         elif isinstance(one, StructureSet):
             given.structures.append(one)

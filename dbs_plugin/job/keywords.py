@@ -6,13 +6,12 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
-import SimpleITK as sitk
-
 from dbs_plugin.job.choices import Choice
 from dicom_io.calibration import Calibration
 from dicom_io.machine import Machine
 from dicom_io.structures.overrides import Override
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 PathLike = str | os.PathLike[str]
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import SimpleITK as sitk
 from pydicom import Dataset
 
 from dbs_plugin.job import frames
@@ -160,12 +159,12 @@ class Loader:
             with reading(self.plan_name):
                 frame = self.plan.get("FrameOfReferenceUID") if isinstance(self.plan, Dataset) else None
             ct = read_ct(self.found, series, frame)
-        elif isinstance(ct, sitk.Image):
+        elif not isinstance(ct, CT):
             ct = ct_from_image(ct)
-        self.warnings += [*calibration.warnings, *ct.warnings, *calibration.range_warnings(ct.image)]
+        self.warnings += [*calibration.warnings, *ct.warnings, *calibration.range_warnings(ct)]
         self.note_files("calibration", calibration.files)
         self.note_files("ct", ct.files)
-        return ct, calibration, calibration.phantom(ct.image)
+        return ct, calibration, calibration.phantom(ct)
 
     def _read_plan(self, patient_position: str | None) -> Plan:
         if isinstance(self.plan, Plan):

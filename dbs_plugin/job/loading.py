@@ -10,8 +10,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
-import SimpleITK as sitk
-
 from dbs_plugin.job.choices import Choice
 from dbs_plugin.job.dose_grid import GridChoice, choose_grid
 from dbs_plugin.job.given import Given, found_files, sort_inputs
@@ -26,6 +24,7 @@ from dicom_io.machine import Machine
 from dicom_io.plan import PlanOptions
 from dicom_io.structures.overrides import Override
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 _PLAN_KEYWORDS = tuple(PlanKeywords.__annotations__)
 _SWITCHES = ("ignore_frames", "plan_overrides", "carry_structures", "delivered")

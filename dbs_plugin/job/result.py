@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
-import SimpleITK as sitk
-
 from dbs_plugin.engine.results import Deposition
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.job.study import Study
+from heterogeneity.itk import sitk
 
 if TYPE_CHECKING:
     from dbs_plugin.engine.plan_engine import PlanEngine

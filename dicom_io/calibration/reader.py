@@ -7,15 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 
 from dicom_io.calibration import csv_table, mcsquare, schneider, topas
 from dicom_io.calibration.table import HUTable, tabulate, whole_hu
-from dicom_io.ct import ct_from_image
+from dicom_io.ct import CT, ct_from_image
 from dicom_io.files.input_file import InputFile
 from dicom_io.files.text_tables import read_text
 from heterogeneity.field_of_view import field_of_view
-from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 from heterogeneity.phantom import Phantom
 
 DEFAULT_NAME = "Schneider 2000"
@@ -35,28 +34,31 @@ class Calibration:
     files: tuple[InputFile, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = ()
 
-    def phantom(self, hu_image: sitk.Image) -> Phantom:
+    def phantom(self, hu_image: sitk.Image | CT) -> Phantom:
         """One medium for each whole Hounsfield unit of the table."""
-        table = self.table
-        if hu_image.GetPixelID() != sitk.sitkInt16:
-            hu_image = ct_from_image(hu_image).image
-        media = np.clip(sitk.GetArrayViewFromImage(hu_image), int(table.hu[0]), int(table.hu[-1]))
-        media -= int(table.hu[0])  # may wrap around as int16, and is right as uint16
-        grid = Grid.of_image(hu_image)
-        view = field_of_view(sitk.GetArrayViewFromImage(hu_image), grid)
-        return Phantom(grid, media.view(np.uint16), table.density_g_cm3, table.material_index, table.materials, view)
+        ct, table = _as_ct(hu_image), self.table
+        media = np.empty_like(ct.hu)
+        for plane, of_plane in zip(ct.hu, media, strict=True):  # a plane stays in the processor's cache
+            np.clip(plane, np.int16(table.hu[0]), np.int16(table.hu[-1]), out=of_plane)
+            of_plane -= np.int16(table.hu[0])  # may wrap around as int16, and is right as uint16
+        view = field_of_view(ct.hu, ct.grid)
+        return Phantom(ct.grid, media.view(np.uint16), table.density_g_cm3, table.material_index, table.materials, view)
 
-    def range_warnings(self, hu_image: sitk.Image) -> tuple[str, ...]:
+    def range_warnings(self, hu_image: sitk.Image | CT) -> tuple[str, ...]:
         """What to tell the user if the CT goes beyond the calibration's top, as metal does."""
-        hu, top_hu = sitk.GetArrayViewFromImage(hu_image), int(self.table.hu[-1])
-        if (highest := hu.max()) <= top_hu:
+        ct, top_hu = _as_ct(hu_image), int(self.table.hu[-1])
+        if (highest := ct.hu.max()) <= top_hu:
             return ()
-        volume_cm3 = sum(np.count_nonzero(plane > top_hu) for plane in hu) * np.prod(hu_image.GetSpacing()) / 1000
+        volume_cm3 = sum(np.count_nonzero(plane > top_hu) for plane in ct.hu) * ct.grid.voxel_volume_mm3 / 1000
         material = self.table.materials[self.table.material_index[-1]]
         return (
             f"{volume_cm3:.3g} cm³ of the CT lie above the calibration's end at {top_hu} HU, up to {highest:.0f} HU, "
             f"and are taken as {material.name} at {self.table.density_g_cm3[-1]:.3g} g/cm³; for metal, use --override.",
         )
+
+
+def _as_ct(given: sitk.Image | CT) -> CT:
+    return given if isinstance(given, CT) else ct_from_image(given)
 
 
 def read_calibration(path: str | os.PathLike[str] | None = None) -> Calibration:

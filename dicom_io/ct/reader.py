@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 from pydicom.dataset import Dataset
 
 from dicom_io import limits
@@ -16,6 +16,7 @@ from dicom_io.files.image_files import check_geometry, detached_data, read_image
 from dicom_io.files.input_file import InputFile, reading
 from dicom_io.files.inputs import CTSeries, Inputs
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 _OFFSET_LOWEST_HU = -24  # the usual floor of -1024 HU, after 1000 has been added
 _OFFSET_SUSPECT_HU = 500  # with nothing below that, tissue this high suggests that air was stored as 0
@@ -23,7 +24,8 @@ _OFFSET_SUSPECT_HU = 500  # with nothing below that, tissue this high suggests t
 
 @dataclass(frozen=True, eq=False)
 class CT:
-    image: sitk.Image  # int16 Hounsfield units
+    hu: np.ndarray = field(repr=False)  # int16, [z, y, x]
+    grid: Grid
     patient_position: str | None = None  # HFS and so on, if the files say
     frame_of_reference_uid: str | None = None
     header: Dataset | None = field(default=None, repr=False)  # of one DICOM file of the series
@@ -31,9 +33,9 @@ class CT:
     warnings: tuple[str, ...] = ()
     slice_positions_mm: np.ndarray | None = field(default=None, repr=False)  # along the third axis, as scanned
 
-    @property
-    def grid(self) -> Grid:
-        return Grid.of_image(self.image)
+    @cached_property
+    def image(self) -> sitk.Image:
+        return self.grid.image(self.hu)
 
     @property
     def series_uid(self) -> str | None:
@@ -77,11 +79,11 @@ def ct_from_image(image: sitk.Image, name: str = "the CT image") -> CT:
         raise InputError(f"{name}: fractional values from {lowest:.3g} to {highest:.3g} are not Hounsfield units.")
     found = _offset_warnings(values)
     if values.dtype == np.int16:
-        return CT(image, warnings=found)
+        return CT(values.copy(), Grid.of_image(image), warnings=found)
     hu = np.empty(values.shape, np.int16)
     for index, plane in enumerate(values):
         hu[index] = np.clip(np.rint(plane.astype(np.float32)), *INT16_RANGE)
-    return CT(Grid.of_image(image).image(hu), warnings=found)
+    return CT(hu, Grid.of_image(image), warnings=found)
 
 
 def _offset_warnings(values: np.ndarray) -> tuple[str, ...]:
@@ -97,7 +99,7 @@ def _from_series(series: CTSeries) -> CT:
         hu, grid, positions_mm, found = read_series(series)
         position = str(first.header.get("PatientPosition") or "").strip().upper() or None
     found += _offset_warnings(hu)
-    return CT(grid.image(hu), position, series.frame_of_reference_uid, first.header, series.files, found, positions_mm)
+    return CT(hu, grid, position, series.frame_of_reference_uid, first.header, series.files, found, positions_mm)
 
 
 def _from_file(file: InputFile) -> CT:

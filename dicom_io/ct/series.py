@@ -185,7 +185,7 @@ def _rescaled(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     if slope == 1 and intercept.is_integer() and INT16_RANGE[0] <= intercept <= 0:
         lowest, highest = int(stored.min()) + intercept, int(stored.max()) + intercept
         if lowest >= INT16_RANGE[0] and highest <= INT16_RANGE[1]:
-            return stored.astype(np.int16) + np.int16(intercept)
+            return np.add(stored, np.int16(intercept), dtype=np.int16, casting="unsafe")
     return np.clip(np.rint(stored * slope + intercept), *INT16_RANGE).astype(np.int16)
 
 

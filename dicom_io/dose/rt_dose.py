@@ -10,7 +10,6 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.tag import Tag
@@ -24,6 +23,7 @@ from dicom_io.files.input_file import InputFile, as_input_file, reading
 from dicom_io.files.pixels import frame_count, stored_frames
 from dicom_io.files.slice_stack import even_positions, evenly_spaced, is_even
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 __all__ = [
     "DoseContext",
@@ -166,13 +166,14 @@ def _scaling(highest: float) -> str:
 
 
 def _add_pixels(dataset: Dataset, values: np.ndarray) -> None:
-    lowest, highest = float(values.min()), float(values.max())
+    highest_of_plane = values.max(axis=(1, 2))
+    lowest, highest = float(values.min()), float(highest_of_plane.max())
     if not (np.isfinite(highest) and lowest >= 0):
         raise ValueError(f"an RT Dose holds finite values of 0 or more, not {lowest:g} to {highest:g}")
     scaling = _scaling(highest)
-    stored = np.empty(values.shape, "<u2")
-    for index, plane in enumerate(values):
-        stored[index] = np.multiply(plane, 1 / float(scaling), dtype=float) + 0.5
+    stored = np.zeros(values.shape, "<u2")
+    for index in np.flatnonzero(highest_of_plane):
+        stored[index] = np.multiply(values[index], 1 / float(scaling), dtype=float) + 0.5
     dataset.SamplesPerPixel, dataset.PhotometricInterpretation, dataset.PixelRepresentation = 1, "MONOCHROME2", 0
     dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
     dataset.DoseGridScaling = scaling

@@ -11,13 +11,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 
 import numpy as np
-import SimpleITK as sitk
 
 from dicom_io import limits
 from dicom_io.errors import InputError
 from dicom_io.files.input_file import InputFile, reading
 from dicom_io.files.itk_paths import itk_can_open, itk_folder
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 IMAGE_FORMATS = ("nrrd", "nii", "mha")
 _SUFFIXES = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")

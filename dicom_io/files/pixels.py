@@ -6,7 +6,6 @@ import struct
 from collections.abc import Iterator
 
 import numpy as np
-import SimpleITK as sitk
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import encapsulate, generate_frames
@@ -15,6 +14,7 @@ from pydicom.pixels import iter_pixels
 from dicom_io.errors import InputError
 from dicom_io.files.input_file import InputFile
 from dicom_io.files.itk_paths import itk_folder
+from heterogeneity.itk import sitk
 
 _PLAIN_SYNTAXES = (uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian)
 _PIXEL_KEYWORDS = ("Rows", "Columns", "BitsAllocated", "BitsStored", "PixelRepresentation")

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import SimpleITK as sitk
 
 from dicom_io import limits
 from dicom_io.errors import InputError
@@ -17,6 +16,7 @@ from dicom_io.plan.items import Item
 from dicom_io.registration.rigid import matrix_of, referenced_images
 from heterogeneity.deformation import Deformation
 from heterogeneity.grid import Grid
+from heterogeneity.itk import sitk
 
 _LONGEST_VECTOR_MM = 2000.0
 
