@@ -6,9 +6,12 @@ python ../../examples/optimise_plan.py study --machine machine.txt --calibration
 """
 
 import argparse
+import os
 import subprocess
 import sys
 from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the cores that the operator needs
 
 import numpy as np
 import SimpleITK as sitk
