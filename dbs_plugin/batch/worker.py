@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +45,7 @@ def _bring_up_to_date(task: Task) -> tuple[str, dict[str, Any]]:
 
 def _compute(task: Task, task_fingerprint: str) -> None:
     from dbs_plugin import delivery
+    from dbs_plugin.delivery.dose_rate import with_dose_rate
     from dbs_plugin.delivery.options import take_task
     from dbs_plugin.job.compute import compute_dose
 
@@ -64,8 +64,7 @@ def _compute(task: Task, task_fingerprint: str) -> None:
     else:
         result = compute_dose(*task.inputs, **options)
         if kind:
-            rates = delivery.compute_dose_rate(result, **keywords)
-            result, extras = replace(result, warnings=(*result.warnings, *rates.warnings)), rates.extras()
+            result, extras = with_dose_rate(result, **keywords)
         write = result.write
 
     def add_state(staging: Path) -> None:

@@ -8,12 +8,13 @@ from typing import Any
 import click
 
 from dbs_plugin.cli import analysis_options as shared
+from dbs_plugin.delivery.choices import MAPPINGS, REPAINTINGS
 
 SUMMING: dict[str, dict[str, Any]] = {
     "reference": {"metavar": "NAME", "help": "The image to sum on.  [default: phase 0%, or the plan's CT]"},
     "deformation": {"multiple": True, "metavar": "NAME=FILE", "help": "A displacement image; may be repeated."},
     "mapping": {
-        "type": click.Choice(("energy", "dose"), case_sensitive=False),
+        "type": click.Choice(MAPPINGS, case_sensitive=False),
         "help": "Map energy and mass, or interpolate the dose.  [default: energy]",
     },
 }
@@ -23,7 +24,7 @@ DAYS: dict[str, dict[str, Any]] = {
 PAINTING: dict[str, dict[str, Any]] = {
     "paintings": {"type": click.IntRange(1), "metavar": "N", "help": "Of each spot.  [default: the plan's]"},
     "repainting": {
-        "type": click.Choice(("layered", "volumetric"), case_sensitive=False),
+        "type": click.Choice(REPAINTINGS, case_sensitive=False),
         "help": "Repeat each layer, or the whole beam.  [default: layered]",
     },
 }

@@ -51,12 +51,12 @@ def command(
     result = compute(study, settings, progress, analysis.compute, **file_options)
     extras: dict[str, Any] = {}
     if task:
-        from dbs_plugin.delivery.dose_rate import compute_dose_rate
+        from dbs_plugin.delivery.dose_rate import with_dose_rate
 
+        said = result.warnings
         with console.show_progress("Dose rate", progress) as tick:
-            rates = compute_dose_rate(result, progress=tick, **keywords)
-        console.warn(rates.warnings)
-        extras = rates.extras()
+            result, extras = with_dose_rate(result, progress=tick, **keywords)
+        console.warn(warning for warning in result.warnings if warning not in said)
     tell_written(result, analysis.write(result, output, formats, **extras))
 
 

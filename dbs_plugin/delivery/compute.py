@@ -16,9 +16,9 @@ from dbs_plugin.analysis.volume import GY, Volume
 from dbs_plugin.delivery import interplay
 from dbs_plugin.delivery.accumulation import Accumulator, Image
 from dbs_plugin.delivery.breathing import Breathing, checked_period_s, open_phases, read_trace_periods_s
+from dbs_plugin.delivery.choices import MAPPINGS
 from dbs_plugin.delivery.deformations import Displacements
 from dbs_plugin.delivery.loading import load_images
-from dbs_plugin.delivery.mapping import MAPPINGS
 from dbs_plugin.delivery.output import SummedDose
 from dbs_plugin.delivery.scans import Scan, as_phases, called, find_scans
 from dbs_plugin.delivery.timeline import Timing

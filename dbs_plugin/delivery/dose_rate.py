@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,6 +79,12 @@ class DoseRates:
             "dose_rate": {"threshold_gy": self.threshold_gy, "beam_durations_s": durations_s, "warnings": self.warnings}
         }
         return {"extra_maps": maps, "extra_writers": [write_tables], "extra_record": record}
+
+
+def with_dose_rate(result: DoseResult, **keywords: Any) -> tuple[DoseResult, dict[str, Any]]:
+    """The result with the rates' warnings among its own, and the keywords with which its `write` adds the rates."""
+    rates = compute_dose_rate(result, **keywords)
+    return replace(result, warnings=(*result.warnings, *rates.warnings)), rates.extras()
 
 
 def compute_dose_rate(

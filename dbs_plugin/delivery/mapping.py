@@ -24,7 +24,6 @@ from heterogeneity.phantom import Phantom
 
 Box = tuple[slice, ...]  # [z, y, x]
 MapsIn = Callable[[Box], Sequence[np.ndarray]]
-MAPPINGS = ("energy", "dose")
 DOSE, PROTON_DOSE, DOSE_LET, FLUENCE = range(4)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_plugin.delivery.breathing import Breathing
+from dbs_plugin.delivery.choices import REPAINTINGS
 from dbs_plugin.job.study import Study
 from dicom_io import arguments
 from dicom_io.errors import InputError
@@ -16,7 +17,6 @@ from dicom_io.fields import Layer
 from dicom_io.files.input_file import reading
 from dicom_io.machine.model import DeliveryModel
 
-REPAINTINGS = ("layered", "volumetric")
 _PROTONS_PER_S = 1e-9 / 1.602176634e-19  # 1 nA
 _MOST_PAINTINGS = 100
 
