@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dbs_plugin.batch.cohort import COHORT_NAME
 from dbs_plugin.batch.summary import SUMMARY_NAME
 from dbs_plugin.batch.tasks import Task
 from dicom_io.errors import InputError
@@ -19,6 +20,7 @@ LIST_SEPARATOR = "|"
 _OWN_COLUMNS = ("name", "input", "note")
 _UNFIT_FOR_FOLDER = re.compile(r'[/\\:*?"<>|\x00-\x1f]|^\.|\.$')
 _LONGEST_NAME = 100
+_TABLES = (SUMMARY_NAME, COHORT_NAME)
 
 
 def find_tasks(
@@ -86,7 +88,7 @@ def _row_task(
     listed = [part.strip() for part in cells.get("input", "").split(LIST_SEPARATOR) if part.strip()]
     inputs = tuple(_located(Path(part), folder) for part in listed)
     name = cells.get("name") or (_name_of(inputs[0]) if inputs else f"line {row.line}")
-    if _UNFIT_FOR_FOLDER.search(name) or name.casefold() == SUMMARY_NAME or not 0 < len(name) <= _LONGEST_NAME:
+    if _UNFIT_FOR_FOLDER.search(name) or name.casefold() in _TABLES or not 0 < len(name) <= _LONGEST_NAME:
         raise InputError(f"{where}: {name[:_LONGEST_NAME]!r} cannot be the name of a folder; give another under name.")
     task = Task(name, inputs, output / name, options)
     if not inputs:
@@ -112,8 +114,10 @@ def _name_of(path: Path) -> str:
 
 
 def _anchored(option: str, value: Any, folder: Path) -> Any:
-    """An option's value, absolute if it is a path. A plan or structure set is chosen by path, label or UID."""
-    if option in ("plan", "structures") and _located(Path(value), folder).is_file():
+    """An option's value, absolute if it is a path. A plan, a structure set or an RBE model may be a path or a name."""
+    if isinstance(value, tuple):
+        return tuple(_anchored(option, one, folder) for one in value)
+    if option in ("plan", "structures", "rbe") and _located(Path(value), folder).is_file():
         value = Path(value)
     return _located(value, folder) if isinstance(value, Path) else value
 

@@ -19,6 +19,8 @@ def fingerprint(task: Task) -> str:
     """A hash of the version, the options and the contents of every input, wherever that input lies."""
 
     def content(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return [content(one) for one in value]
         if not isinstance(value, Path):
             return value
         root = value.parent if value.name.upper() == "DICOMDIR" else value  # it stands for its folder

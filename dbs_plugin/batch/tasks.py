@@ -10,6 +10,10 @@ from typing import Any
 from dbs_plugin._version import __version__
 
 COMPUTED, UP_TO_DATE, FAILED, WAITING = "computed", "up to date", "failed", "waiting"
+ANALYSIS_OPTIONS = (
+    *("rbe", "alpha_beta", "dose_let", "dose_above_let", "dvh", "structure", "metric", "report", "prescription"),
+    *("compare", "compare_with", "gamma", "threshold", "scale_a", "scale_b"),
+)
 
 
 @dataclass(frozen=True)
@@ -19,9 +23,13 @@ class Task:
     name: str
     inputs: tuple[Path, ...]
     output: Path
-    options: Mapping[str, Any]  # keywords of `compute_dose`, and "format" for `DoseResult.write`
+    options: Mapping[str, Any]  # those of the command that were given, by their Python names
     problem: str = ""  # why it cannot run, if that is known beforehand
     version: str = __version__
+
+    @property
+    def is_analysed(self) -> bool:
+        return any(self.options.get(name) for name in ANALYSIS_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,8 @@ class Outcome:
     seconds: float | None = None
     figures: Mapping[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    error: str = ""
+    error: str = ""  # why it failed, or why it was not compared
+    cohort: Mapping[str, Any] = field(default_factory=dict)  # what its run.json holds for the cohort's table
 
 
 def failure(task: Task, error: str, seconds: float | None = None) -> Outcome:

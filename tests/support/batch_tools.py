@@ -24,6 +24,12 @@ def summary(folder):
     return {row["name"]: row for row in csv.DictReader(lines[1:])}
 
 
+def cohort(folder):
+    """By study and structure."""
+    lines = (folder / "cohort.csv").read_text(encoding="utf-8-sig").splitlines()
+    return {(row["name"], row["structure"]): row for row in csv.DictReader(lines[1:])}
+
+
 def statuses(folder):
     return [row["status"] for row in summary(folder).values()]
 

@@ -21,7 +21,7 @@ from dicom_io.dose.rt_dose import RTDose, read_rt_dose
 from dicom_io.errors import InputError
 from dicom_io.files.image_files import check_geometry, is_image_name, read_image
 from dicom_io.files.input_file import InputFile
-from dicom_io.files.inputs import find_inputs
+from dicom_io.files.inputs import Inputs, find_inputs
 from heterogeneity.grid import Grid
 
 
@@ -84,6 +84,8 @@ def _with_let(side: Compared, let: Compared) -> Compared:
 def _read(source: Any) -> Compared:
     if isinstance(source, Compared):
         return source
+    if isinstance(source, Inputs):
+        return _of_dose(*read_export(source), source.name)
     if isinstance(source, Volume):
         return Compared(source, source.label)
     if isinstance(source, sitk.Image):
