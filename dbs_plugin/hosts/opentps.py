@@ -192,7 +192,7 @@ class DBSDoseCalculator(AbstractDoseCalculator, AbstractDoseInfluenceCalculator)
 def _check(ct: Any, plan: Any) -> None:
     if not isinstance(plan, ProtonPlan) or plan.scanMode != "MODULATED":
         raise InputError("The DBS calculator takes a ProtonPlan of scanned spots, whose scanMode is MODULATED.")
-    if np.ndim(getattr(ct, "imageArray", None)) != 3:
+    if np.ndim(getattr(ct, "imageArray", ())) != 3:
         raise InputError("The DBS calculator takes one CTImage of three dimensions; for a 4D CT, give it each phase.")
     if np.any(ct.angles):
         raise InputError("The CT has angles, which OpenTPS's dose grids cannot follow; resample it without them.")

@@ -13,7 +13,7 @@ from support.plan_builder import item
 
 require_opentps()
 
-from opentps.core.data.plan import PhotonPlan, RangeShifter
+from opentps.core.data.plan import PhotonPlan, ProtonPlanDesign, RangeShifter
 from opentps.core.io import mcsquareIO
 from opentps.core.io.dicomIO import readDicomPlan
 from opentps.core.io.scannerReader import readScanner
@@ -86,7 +86,9 @@ def test_beamlets_times_mu_are_one_fraction_and_leave_the_plan_alone():
     calculator.progressEvent.connect(lambda info: told.append(info.progressPercentage))
     beamlets = calculator.computeBeamlets(lopsided_ct(), plan)
     assert plan.spotMUs.tolist() == [3, 1, 2, 0.5, 4, 1, 0] and told == sorted(told) and told[0] < told[-1] == 100
-    course, fraction = calculator.computeDose(lopsided_ct(), plan), weighted(beamlets, plan.spotMUs)
+    plan.planDesign = ProtonPlanDesign()  # which holds the grid as well as a calculator does
+    plan.planDesign.setScoringParameters(*OWN_GRID.values())
+    course, fraction = ours().computeDose(lopsided_ct(), plan), weighted(beamlets, plan.spotMUs)
     assert course.origin.tolist() == fraction.origin.tolist() == OWN_GRID["scoringOrigin"]
     assert abs(3 * fraction.imageArray - course.imageArray).max() < 0.02 * course.imageArray.max()
 
