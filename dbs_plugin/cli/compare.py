@@ -14,9 +14,6 @@ if TYPE_CHECKING:
     from dbs_plugin.analysis.comparison.output import Comparison
 
 _PATH = click.Path(path_type=Path)
-_PRESCRIPTION: dict[str, Any] = shared.PRESCRIPTION | {
-    "help": "100% of the isodose lines.  [default: the normalisation]"
-}
 
 
 @click.command()
@@ -45,12 +42,12 @@ _PRESCRIPTION: dict[str, Any] = shared.PRESCRIPTION | {
 @click.option("--point", "centre_mm", type=shared.POINT, help="Where profiles and planes meet (LPS, mm).")
 @click.option("--line", "lines_mm", type=shared.POINT, nargs=2, multiple=True, help="The ends of a further profile.")
 @shared.report
-@click.option("--prescription", "prescription_gy", **_PRESCRIPTION)
+@shared.prescription
 @click.option(
     "--ct",
     type=_PATH,
     metavar="DIR|FILE",
-    help="For the contours' thickness, and the report's maps.",
+    help="For the contours' thickness, and the report's maps. A plan beside it adds its beams and prescription.",
 )
 def command(
     a: Path, b: Path, output: Path | None, report: bool, ct: Path | None, let_a: Path, let_b: Path, **options: Any

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,6 +26,8 @@ from dbs_plugin.analysis.report.tables import DOSE_NOTE, WORST_NOTE, metric_name
 from dbs_plugin.analysis.report.viewer.section import viewer_section
 from dbs_plugin.analysis.volume import GY, Volume, near_maximum
 from dbs_plugin.delivery.result import Interplay, SummedDoseData
+from dicom_io.errors import InputError
+from dicom_io.structures.structure_set import StructureSet
 
 _LEFT_OUT = ("min", "D50%", "D5%", "max", "D0.03cc")  # of the usual metrics, for the length of the table
 _SETTINGS = {
@@ -55,7 +58,7 @@ def write_page(path: Path, summed: SummedDoseData, prescription_gy: float | None
         Backdrop.of_study(study),
         study.structures,
     )
-    colours = structure_colours(structures, structures.names if structures else ())
+    colours = structure_colours(structures, _drawable(structures) if structures else ())
     targets = {name: colour for name, colour in colours.items() if is_target(structures, name)}
     maps = Maps(backdrop, backdrop.centre_mm(dose), targets)
     sections = {
@@ -68,6 +71,14 @@ def write_page(path: Path, summed: SummedDoseData, prescription_gy: float | None
     }
     title = "Dose under breathing" if summed.how["kind"] == "breathing" else "Accumulated dose"
     html.write_page(path, title, subtitle(study), [html.tiles(figures), html.warning_box(summed.warnings)], sections)
+
+
+def _drawable(structures: StructureSet) -> Iterator[str]:
+    """The dose needs no structure, so a faulty one is only left off the maps."""
+    for name in structures.names:
+        with suppress(InputError):
+            structures.corners_mm(name)
+            yield name
 
 
 def _overlays(summed: SummedDoseData, dose: Volume, prescription_gy: float | None) -> list[Overlay]:
@@ -88,7 +99,11 @@ def _overlays(summed: SummedDoseData, dose: Volume, prescription_gy: float | Non
 
 def _interplay(summed: SummedDoseData, interplay: Interplay) -> Iterator[Markup]:
     yield html.facts(
-        {_SETTINGS.get(key, key.capitalize()): value for key, value in summed.how["interplay"].items() if value}
+        {
+            _SETTINGS.get(key, key.capitalize()): str(value).strip("()")
+            for key, value in summed.how["interplay"].items()
+            if value
+        }
     )
     if not interplay.bands:
         return

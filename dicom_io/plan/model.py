@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,14 @@ class Beam:
             directions=len({np.asarray(field.axes).tobytes() for field in fields}),
             **details,
         )
+
+
+class Aim(NamedTuple):
+    """One direction of a beam, in patient coordinates."""
+
+    beam_number: int
+    isocenter_mm: tuple[float, ...]
+    direction: tuple[float, ...]  # of travel, a unit vector
 
 
 @dataclass(frozen=True)

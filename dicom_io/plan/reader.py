@@ -5,16 +5,17 @@ from __future__ import annotations
 from pydicom import Dataset
 
 from dicom_io.fields import Field
-from dicom_io.geometry import PATIENT_POSITIONS
+from dicom_io.geometry import PATIENT_POSITIONS, beam_axes
 from dicom_io.limits import check_spot_count
 from dicom_io.machine import Machine
 from dicom_io.machine.model import shifter_key
-from dicom_io.plan.beams import read_beam
+from dicom_io.plan.beams import beam_points, read_beam
 from dicom_io.plan.fractions import read_fraction_groups
 from dicom_io.plan.items import Item
-from dicom_io.plan.model import Beam, Plan
+from dicom_io.plan.model import Aim, Beam, Plan
 from dicom_io.plan.options import PlanOptions
 from dicom_io.plan.prescription import read_prescription_gy
+from dicom_io.plan.segments import read_segments
 
 
 def read_plan(
@@ -95,6 +96,22 @@ def read_plan(
         warnings=tuple(dict.fromkeys(plan.warnings)),
         prescription_per_fraction_gy=prescription_gy and prescription_gy / fractions,
     )
+
+
+def read_aims_and_prescription(dataset: Dataset, source_name: str) -> tuple[tuple[Aim, ...], float | None]:
+    """What a picture needs of a plan, which takes no machine. The prescription is in Gy, for the whole course."""
+    options, plan = PlanOptions(), Item(dataset, source_name, [])
+    beams, other_beams = _numbered_beams(plan)
+    groups, _ = read_fraction_groups(plan, [*beams, *other_beams], options)
+    aims = []
+    for number, beam in beams.items():
+        if _is_treatment(beam) and any(number in group.metersets for group in groups):
+            position = _patient_position(plan, beam, options, "")
+            for segment in read_segments(beam, beam_points(beam, options)):
+                gantry_deg, couch_deg, pitch_deg, roll_deg, _ = segment.angles
+                direction = beam_axes(gantry_deg, couch_deg, pitch_deg, roll_deg, position)[2]
+                aims.append(Aim(number, segment.point.isocenter_mm, tuple(direction.tolist())))
+    return tuple(dict.fromkeys(aims)), read_prescription_gy(plan, groups)
 
 
 def _numbered_beams(plan: Item) -> tuple[dict[int, Item], dict[int, Item]]:

@@ -59,10 +59,9 @@ class Comparison(ComparisonData):
         report : bool, default False
             Write comparison.html too.
         ct : str or path, optional
-            The CT that the page draws the maps over.
+            The CT that the page draws the maps over. If the plan of A's RT Dose is there too, its beams are drawn.
         prescription_gy : float, optional
-            The dose in Gy(RBE) of which the page's isodose lines are percentages. By default they are
-            percentages of `normalisation`.
+            The dose in Gy(RBE) of which the page's isodose lines are percentages. By default it is the plan's.
 
         Returns
         -------

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import SimpleITK as sitk
 
 from dbs_plugin.analysis.volume import Volume, hot_centre_mm, near_maximum
+from dicom_io.errors import InputError
+from dicom_io.plan.model import Aim
 from heterogeneity.grid import Grid
 
 if TYPE_CHECKING:
@@ -22,14 +25,6 @@ _OUTLINE_SPACING_MM = 1.5  # voxels finer than this are skipped when the patient
 _FOAM_G_CM3, _SOLID_G_CM3 = 0.15, 0.5  # lung is denser than the first, and a pillow is not
 _MARGIN_MM = 15.0
 _LEAST_ASPECT = 0.6  # of the shortest side of what is shown to the longest
-
-
-class Aim(NamedTuple):
-    """One direction of a beam."""
-
-    beam_number: int
-    isocenter_mm: tuple[float, ...]
-    direction: tuple[float, ...]  # of travel, a unit vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +62,7 @@ class Backdrop:
         from scipy import ndimage
 
         grid = self.density.grid if self.density else self.grid
-        structures = self.structures
-        names = [name for name in structures.names if structures.kind(name) == "EXTERNAL"] if structures else []
-        bodies = [structures.mask(name, grid) for name in names if structures]
+        bodies = _body_masks(self.structures, grid) if self.structures else []
         if self.density is None:
             inside = np.any(bodies, axis=0) if bodies else np.zeros(grid.shape, bool)
         elif bodies:  # an outline may be cut short, and must then hide no tissue
@@ -107,6 +100,14 @@ class Backdrop:
                 return point_mm
         inside = np.where(self.holds(dose.grid), dose.values, 0)
         return hot_centre_mm(inside if inside.any() else dose.values, dose.grid)
+
+
+def _body_masks(structures: StructureSet, grid: Grid) -> list[np.ndarray]:
+    masks = []
+    for name in structures.names:
+        with suppress(InputError):  # a faulty outline that the user did not ask for must not cost the page
+            masks += [structures.mask(name, grid)] if structures.kind(name) == "EXTERNAL" else []
+    return masks
 
 
 def mask_at(mask: Volume, points_mm: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -35,14 +36,18 @@ from dbs_plugin.analysis.report.tables import metrics_table
 from dbs_plugin.analysis.report.viewer.section import viewer_section
 from dbs_plugin.analysis.volume import GY, GY_KEV_UM, GY_RBE, KEV_UM, with_unit
 from dicom_io.ct import read_ct
+from dicom_io.dose.rt_dose import read_rt_dose
 from dicom_io.errors import InputError
+from dicom_io.files.input_file import InputFile
 from dicom_io.files.inputs import find_inputs
+from dicom_io.plan.model import Aim
+from dicom_io.plan.reader import read_aims_and_prescription
 
 
 def write_comparison_report(
     path: str | os.PathLike[str], comparison: ComparisonData, ct: Any = None, prescription_gy: float | None = None
 ) -> None:
-    """`ct` is a folder or a file that holds the CT to draw over."""
+    """`ct` is a folder or a file that holds the CT to draw over, and may hold the plan."""
     rates = {
         f"pass gamma at {one.criterion}": f"{one.pass_percent:.1f}%"
         for one in comparison.gammas
@@ -52,8 +57,8 @@ def write_comparison_report(
         html.tiles({**rates, "evaluated over reference, at high dose": number(comparison.ratio, 3)}),
         html.warning_box(comparison.warnings),
     ]
-    backdrop = _backdrop(comparison, ct)
-    overlays = comparison_overlays(comparison, backdrop, prescription_of(None, prescription_gy))
+    backdrop, planned = _backdrop(comparison, ct)
+    overlays = comparison_overlays(comparison, backdrop, prescription_of(None, prescription_gy) or planned)
     colours = structure_colours(comparison.structures, [one.structure for one in comparison.histograms])
     outlines = {name: colours[name] for name in plots.dosed_structures(comparison.histograms)}
     is_in_air = not backdrop.inside(comparison.centre_mm[None])[0]  # as a noisy dose's highest voxels may be
@@ -63,15 +68,33 @@ def write_comparison_report(
     html.write_page(path, "Dose comparison", subtitle, top, sections)
 
 
-def _backdrop(comparison: ComparisonData, source: Any) -> Backdrop:
+def _backdrop(comparison: ComparisonData, source: Any) -> tuple[Backdrop, Prescription | None]:
     a = comparison.a
     if source is None:
-        return Backdrop(a.volume.grid, structures=comparison.structures)
-    ct = read_ct(find_inputs(source), None, a.frame_of_reference_uid)
+        return Backdrop(a.volume.grid, structures=comparison.structures), None
+    found = find_inputs(source)
+    ct = read_ct(found, None, a.frame_of_reference_uid)
     frames = (a.frame_of_reference_uid, comparison.b.frame_of_reference_uid)
     if None not in frames and ct.frame_of_reference_uid not in (None, *frames):
         raise InputError(f"{source}: the CT is in the frame of reference of neither dose.")
-    return Backdrop.of_ct(ct.image, a.volume.grid, comparison.structures)
+    aims, planned_gy = _of_plan(a, found.plans)
+    is_of_course = a.summation == "PLAN" and a.scale == 1
+    planned = Prescription(planned_gy, "the plan's prescription") if planned_gy and is_of_course else None
+    return replace(Backdrop.of_ct(ct.image, a.volume.grid, comparison.structures), aims=aims), planned
+
+
+def _of_plan(reference: Compared, plans: Sequence[InputFile]) -> tuple[tuple[Aim, ...], float | None]:
+    """The beams and the prescription of the plan that the reference's RT Dose names, if that can be read."""
+    if reference.summation not in ("PLAN", "FRACTION_SESSION"):
+        return (), None
+    named = {uid for file in reference.files[:1] if plans for uid in read_rt_dose(file).plan_uids}
+    for file in plans:
+        with suppress(InputError):  # no figure of the comparison depends on the plan
+            plan = file.dataset()
+            is_in_place = plan.get("FrameOfReferenceUID") == reference.frame_of_reference_uid
+            if plan.get("SOPInstanceUID") in named and is_in_place:
+                return read_aims_and_prescription(plan, file.name)
+    return (), None
 
 
 def comparison_overlays(
@@ -84,7 +107,7 @@ def comparison_overlays(
     a, b, grid = comparison.a.volume, comparison.b.volume, comparison.difference.grid
     judged = ~np.isnan(comparison.gammas[0].values) & ~np.isnan(comparison.difference.values)
     scaling = inside if (inside := judged & backdrop.holds(grid)).any() else judged
-    common = dose_overlay(a.values[scaling], isodoses=_isodoses(comparison, prescription))
+    common = dose_overlay(a.values[scaling], isodoses=_isodoses(comparison, a.values[scaling], prescription))
     sides = [
         replace(
             common,
@@ -104,17 +127,15 @@ def comparison_overlays(
     return [*sides, difference_overlay(replace(comparison.difference, label=DIFFERENCE), judged, reach), *gammas]
 
 
-def _isodoses(comparison: ComparisonData, prescription: Prescription | None) -> Isodoses | None:
+def _isodoses(comparison: ComparisonData, judged: np.ndarray, prescription: Prescription | None) -> Isodoses | None:
     """The same levels for both sides, since they are compared number for number."""
     sides = comparison.a, comparison.b
     units = {side.volume.unit for side in sides}
     if units & {KEV_UM, GY_KEV_UM}:
         return None
-    if prescription is None:
-        meaning = "the dose to which gamma is normalised; --prescription gives another"
-        return Isodoses(comparison.normalisation, comparison.unit, meaning)
     is_physical = GY_RBE not in units and any(side.volume.unit == GY and side.scale == 1 for side in sides)
-    return isodoses_of(replace(comparison.a.volume, unit=GY if is_physical else GY_RBE), prescription)
+    unit = (GY if is_physical else GY_RBE) if prescription else comparison.unit
+    return isodoses_of(replace(comparison.a.volume, values=judged, unit=unit), prescription)
 
 
 def comparison_sections(comparison: ComparisonData, maps: Maps, overlays: Sequence[Overlay]) -> dict[str, list[Markup]]:

@@ -110,7 +110,7 @@ def picture(figures: Figure | Sequence[Figure], caption: str, colours: Mapping[s
     figures = [figures] if isinstance(figures, Figure) else figures
     layout = "wide" if any(figure.get_figwidth() > _WIDE_IN for figure in figures) else "panels"
     images = tag("div", *(image(figure, caption) for figure in figures), class_=layout)
-    return tag("figure", images, legend(colours or {}), tag("figcaption", caption))
+    return tag("figure", images, legend(colours or {}), tag("figcaption", caption), class_="plots")
 
 
 def write_page(

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dbs_plugin.analysis.report.backdrop import AIR_HU, Aim, Backdrop, mask_at
+from dbs_plugin.analysis.report.backdrop import AIR_HU, Backdrop, mask_at
 from dbs_plugin.analysis.report.legends import LUMINANCE, add_legend, structure_colours
 from dbs_plugin.analysis.report.overlays import WASH_OPACITY, WINDOW_HU, Overlay, colour_table
 from dbs_plugin.analysis.volume import Volume
+from dicom_io.plan.model import Aim
 from heterogeneity.grid import Grid
 
 if TYPE_CHECKING:
@@ -164,7 +165,7 @@ class Plane:
         left = 0.96 - length_mm / self._span_mm[0]
         across, upward = (left, left, 0.96, 0.96), (0.055, 0.04, 0.04, 0.055)
         axes.plot(across, upward, color="white", linewidth=1.2, transform=axes.transAxes, path_effects=_edged(2.4))
-        _write(axes, (left + 0.96) / 2, 0.08, f"{length_mm} mm", "white")
+        _write(axes, 0.96, 0.09, f"{length_mm} mm", "white", "right")
         for side, (x, y) in zip(self.view.sides, ((0.02, 0.5), (0.98, 0.5), (0.5, 0.975), (0.5, 0.025)), strict=True):
             _write(axes, x, y, side, "white")
 

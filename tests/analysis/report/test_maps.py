@@ -1,19 +1,29 @@
+import json
+import shutil
 import warnings
 from dataclasses import replace
 
 import numpy as np
+import pydicom
 import pytest
 from matplotlib.figure import Figure
-from support.analysis_maps import box_structures, centred_grid, sampled
+from support.analysis_maps import Page, box_structures, centred_grid, sampled
 from support.analysis_sample import sample
 from support.host_tools import beam_frame
+from support.plan_builder import item
+from support.structure_builder import prism, structure_set
 
-from dbs_plugin.analysis.report.backdrop import Aim, Backdrop
+from dbs_plugin.analysis import compare
+from dbs_plugin.analysis.report.backdrop import Backdrop
 from dbs_plugin.analysis.report.legends import add_legend
 from dbs_plugin.analysis.report.overlays import GAMMA_COLOURS, Overlay, isodoses_of, prescription_of
 from dbs_plugin.analysis.report.planes import VIEWS, beam_marks
+from dbs_plugin.analysis.report.viewer.packing import structure_mask
 from dbs_plugin.analysis.volume import Volume
+from dbs_plugin.job.sample import sample_directory
 from dicom_io.errors import InputError
+from dicom_io.plan.model import Aim
+from dicom_io.structures.structure_set import read_structures
 
 GRID = centred_grid((40, 40, 10), (2.0, 2.0, 2.0))
 
@@ -57,6 +67,28 @@ def test_beams_are_projected_into_each_view():
     (axial, none), (_, coronal), (_, sagittal) = (beam_marks(aims, view) for view in VIEWS)
     assert [(np.round(one.along).tolist(), one.label) for one in axial] == [([0, 1], "1"), ([-1, 0], "2, 3")]
     assert (none, coronal, sagittal) == ("", "⊗ 1", "⊗ 2  ⊗ 3")  # seen from the front, and from the patient's left
+
+
+def test_a_marker_smaller_than_a_voxel_keeps_its_outline(tmp_path):
+    structure_set({"Marker": prism((0.1, 0.7), (0.1, 0.7), [1])}).save_as(tmp_path / "RS.dcm", enforce_file_format=True)
+    mask = structure_mask(read_structures(tmp_path / "RS.dcm"), "Marker", GRID)
+    assert np.multiply(mask.grid.size, mask.grid.spacing_mm)[:2] == pytest.approx(0.6, abs=0.08)
+
+
+@pytest.mark.parametrize("is_its_plan", [True, False])
+def test_a_comparison_takes_beams_and_prescription_from_the_references_own_plan(tmp_path, is_its_plan):
+    shutil.copytree(sample_directory() / "study", folder := tmp_path / "study")
+    plan = pydicom.dcmread(folder / "RP.dcm")
+    plan.DoseReferenceSequence = [item(DoseReferenceType="TARGET", TargetPrescriptionDose=70)]
+    plan.SOPInstanceUID = plan.SOPInstanceUID if is_its_plan else "1.2.3"
+    plan.save_as(folder / "RP.dcm")
+    compare(folder / "RD.dcm", folder / "RD.dcm", criteria=[(3, 3)]).write(tmp_path / "out", report=True, ct=folder)
+    texts = Page(tmp_path / "out" / "comparison.html").texts
+    assert ("95% = 66.5 Gy(RBE)" in texts) == is_its_plan
+    axial = json.loads(next(text for text in texts if text.startswith('{"views"')))["views"][0]
+    gantries_deg = [beam.IonControlPointSequence[0].GantryAngle for beam in plan.IonBeamSequence]
+    expected = [beam_frame(float(gantry_deg), 0)[2, :2] for gantry_deg in gantries_deg] * is_its_plan
+    np.testing.assert_allclose([along for _, along, _ in axial["arrows"]], expected, atol=1e-6)
 
 
 def test_a_picture_file_draws_any_name_with_no_warning(tmp_path, caplog):

@@ -18,7 +18,7 @@ from heterogeneity.grid import Grid
 
 MOST_CT_VOXELS, MOST_MAP_VOXELS = 9_000_000, 8_000_000
 _BYTES_FOR_MAPS, _LEAST_BYTES_A_MAP = 10_000_000, 2_500_000
-_MOST_MASK_VOXELS, _FINEST_MASK_MM = 12_000_000, 0.4
+_MOST_MASK_VOXELS, _MASK_SPACING_MM, _LEAST_VOXELS_ACROSS = 12_000_000, 0.6, 8
 _LEVELS = 65_000  # of a map's 16 bits; 0 stands for no value
 
 
@@ -106,11 +106,11 @@ def structure_mask(structures: StructureSet, name: str, ct_grid: Grid) -> Volume
     """On the slices of `ct_grid`, but finer, as far as its size allows. None if it holds no voxel's centre."""
     origin_mm, spacing_mm = slices_of(ct_grid)
     corners_mm = structures.corners_mm(name)
-    extent_mm = np.ptp(corners_mm, axis=0) + 2 * spacing_mm
-    for parts in (9, 5, 3, 1):  # odd, so that voxel centres stay on the slices
-        fine_mm = spacing_mm / np.minimum(parts, 2 * ((np.maximum(spacing_mm / _FINEST_MASK_MM, 1) - 1) // 2) + 1)
-        if np.prod(extent_mm / fine_mm) <= _MOST_MASK_VOXELS:
-            break
+    extent_mm = np.maximum(np.ptp(corners_mm, axis=0), 0.1)
+    parts = 2 * (spacing_mm / np.minimum(extent_mm / _LEAST_VOXELS_ACROSS, _MASK_SPACING_MM) // 2) + 1
+    while np.prod(extent_mm * parts / spacing_mm) > _MOST_MASK_VOXELS and parts.max() > 1:
+        parts[np.argmin(np.where(parts > 1, spacing_mm / parts, np.inf))] -= 2
+    fine_mm = spacing_mm / parts  # they are odd, so that voxel centres stay on the slices
     first, last = (
         np.floor((corners_mm.min(0) - origin_mm) / fine_mm),
         np.ceil((corners_mm.max(0) - origin_mm) / fine_mm),

@@ -142,7 +142,7 @@ class Plane {
     const { width, height } = this, lengthMm = SCALES_MM.findLast((mm) => mm <= this.spanMm[0] / 4) ?? 1;
     const right = width - 14, left = right - (lengthMm / this.spanMm[0]) * width, base = height - 12;
     strokeEdged(context, lines([[left, base - 5], [left, base], [right, base], [right, base - 5]]), "white", 1.5);
-    writeEdged(context, `${lengthMm} mm`, (left + right) / 2, base - 12, "white");
+    writeEdged(context, `${lengthMm} mm`, right, base - 14, "white", "right");
     const places = [[8, height / 2], [width - 8, height / 2], [width / 2, 10], [width / 2, height - 9]];
     places.forEach((place, i) => writeEdged(context, this.view.sides[i], ...place, "white"));
   }
