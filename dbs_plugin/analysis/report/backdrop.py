@@ -96,7 +96,7 @@ class Backdrop:
     def centre_mm(self, dose: Volume) -> np.ndarray:
         """Where the planes meet: at the isocentre if that has a high dose, or else amid the high dose."""
         for point_mm in np.array([aim.isocenter_mm for aim in self.aims]):
-            if dose.at(point_mm[None])[0] >= 0.5 * near_maximum(dose.values):
+            if dose.at(point_mm[None])[0] >= 0.8 * near_maximum(dose.values):
                 return point_mm
         inside = np.where(self.holds(dose.grid), dose.values, 0)
         return hot_centre_mm(inside if inside.any() else dose.values, dose.grid)

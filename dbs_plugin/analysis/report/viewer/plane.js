@@ -135,7 +135,8 @@ class Plane {
     context.stroke(lines([at(9), target]));
     context.setLineDash([]);
     strokeEdged(context, lines([at(0), at(9)], [at(6, 1.3), at(9), at(6, -1.3)]), colour, 1.6);
-    writeEdged(context, label, ...at(0, 2.6), colour, Math.abs(along[1]) < 0.5 ? "center" : along[1] > 0 ? "left" : "right");
+    const [x, y] = at(0, 2.6), hanging = Math.abs(along[1]) < 0.5 ? "center" : along[1] > 0 ? "left" : "right";
+    writeEdged(context, label, clamp(x, 12, this.width - 12), clamp(y, 10, this.height - 10), colour, hanging);
   }
 
   drawScaleAndSides(context) {

@@ -83,6 +83,7 @@ def viewer_section(
         for overlay, grid in zip(overlays, kept_grids, strict=True)
     ]
     sizes += [("Spectra are of voxels of", spectra[0].grid, backdrop.grid)] if spectra else []
+    between = ", where maps on another grid are interpolated" * (len(set(kept_grids)) > 1)
     body = (
         _controls(overlays, hu is not None),
         tag("div", *(_plane(view.name, "xyz"[view.normal]) for view in VIEWS), class_="planes"),
@@ -91,7 +92,7 @@ def viewer_section(
         tag("div", _values(overlays, hu is not None), *[_spectrum()] * bool(spectra), id="findings"),
         html.note(
             "Scroll or use the sliders to change planes, and click to move the cross. Values are those at the centre "
-            f"of the shown map's voxel. {marks_note(backdrop)} {_coarsened(sizes)}"
+            f"of the shown map's voxel{between}. {marks_note(backdrop)} {_coarsened(sizes)}"
         ),
     )
     folder = files(__package__)
