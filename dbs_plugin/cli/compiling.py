@@ -6,6 +6,7 @@ leave their code in numba's cache. Whatever the list lacks, or a helper fails at
 
 from __future__ import annotations
 
+import gc
 import importlib
 import json
 import os
@@ -116,6 +117,7 @@ def shared_compilation(cores: int) -> Iterator[None]:
 
 def _help() -> None:
     """Ask for an entry with an empty line, and compile it, until the input ends."""
+    gc.disable()  # collecting would take 6% of the time, and the process soon ends
     print(flush=True)
     for line in sys.stdin:
         with suppress(Exception):  # the run itself meets the same fault, and reports it
