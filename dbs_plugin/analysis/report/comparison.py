@@ -13,6 +13,7 @@ import numpy as np
 
 from dbs_plugin.analysis.comparison.compared import Compared
 from dbs_plugin.analysis.comparison.gamma import GAMMA_LIMIT
+from dbs_plugin.analysis.comparison.profiles import axis_profiles
 from dbs_plugin.analysis.comparison.result import ComparisonData
 from dbs_plugin.analysis.histograms import Histogram
 from dbs_plugin.analysis.report import html, plots
@@ -61,11 +62,16 @@ def write_comparison_report(
     overlays = comparison_overlays(comparison, backdrop, prescription_of(None, prescription_gy) or planned)
     colours = structure_colours(comparison.structures, [one.structure for one in comparison.histograms])
     outlines = {name: colours[name] for name in plots.dosed_structures(comparison.histograms)}
-    is_in_air = not backdrop.inside(comparison.centre_mm[None])[0]  # as a noisy dose's highest voxels may be
-    maps = Maps(backdrop, backdrop.centre_mm(comparison.a.volume) if is_in_air else comparison.centre_mm, outlines)
+    maps = Maps(backdrop, _centre_mm(comparison, backdrop), outlines)
     sections = {"Viewer": viewer_section(maps, overlays, colours), **comparison_sections(comparison, maps, overlays)}
     subtitle = f"{Path(comparison.b.name).name} against {Path(comparison.a.name).name}"
     html.write_page(path, "Dose comparison", subtitle, top, sections)
+
+
+def _centre_mm(comparison: ComparisonData, backdrop: Backdrop) -> np.ndarray:
+    """The comparison's own, unless that lies in air, as a Monte Carlo dose's highest voxels may."""
+    is_inside = backdrop.inside(comparison.centre_mm[None])[0]
+    return comparison.centre_mm if is_inside else backdrop.centre_mm(comparison.a.volume)
 
 
 def _backdrop(comparison: ComparisonData, source: Any) -> tuple[Backdrop, Prescription | None]:
@@ -139,7 +145,9 @@ def _isodoses(comparison: ComparisonData, judged: np.ndarray, prescription: Pres
 
 
 def comparison_sections(comparison: ComparisonData, maps: Maps, overlays: Sequence[Overlay]) -> dict[str, list[Markup]]:
-    x, y, z = comparison.centre_mm
+    x, y, z = centre_mm = _centre_mm(comparison, maps.backdrop)
+    along_axes = axis_profiles(comparison.a.volume, comparison.b.volume, centre_mm)
+    comparison = replace(comparison, profiles=(*along_axes, *comparison.profiles[len(along_axes) :]))
     profiles = f"Profiles along the patient's axes through ({x:z.1f}, {y:z.1f}, {z:z.1f}) mm."
     return {
         "Agreement": _agreement(comparison),

@@ -34,6 +34,7 @@ _ISODOSE_COLOURS = {
 }  # by percent
 GAMMA_COLOURS = "gamma"
 _SHADES = 256
+_LET_KEPT_FROM = 0.005  # of the near-maximum dose; the LET of the faint rest would take most of a page's room
 
 
 class Prescription(NamedTuple):
@@ -137,9 +138,12 @@ def dose_overlay(dose: np.ndarray, label: str = "Dose (Gy)", isodoses: Isodoses 
 
 def let_overlay(let_kev_um: np.ndarray, dose: np.ndarray, label: str = "LETd (keV/µm)") -> Overlay:
     """LET is shown only where there is dose to speak of; elsewhere a few slow protons set it."""
-    shown = dose > LET_COUNTS_FROM * near_maximum(dose)
+    from scipy.ndimage import maximum_filter
+
+    shown = dose > LET_COUNTS_FROM * (top_gy := near_maximum(dose))
+    is_kept = maximum_filter(dose > _LET_KEPT_FROM * top_gy, 3)  # with a rim to interpolate from
     top = float(np.ceil(np.percentile(let_kev_um[shown], 99.5))) if shown.any() else 1.0
-    return Overlay(let_kev_um, label, "plasma", top, shown)
+    return Overlay(np.where(is_kept, let_kev_um, np.nan), label, "plasma", top, shown)
 
 
 def difference_overlay(difference: Volume, shown: np.ndarray, reach: float) -> Overlay:

@@ -27,7 +27,7 @@ def subtitle(study: Study) -> str:
 def beams_section(study: Study) -> list[Markup]:
     beams = (study.plan or Plan.from_fields(study.fields)).beams
     header = ["Beam", "Gantry", "Couch", "Isocentre (mm, LPS)", "Energy (MeV)", "Layers", "Spots"]
-    header += ["Meterset a fraction", "Protons in all", "Devices"]
+    header += ["Meterset per fraction", "Protons in the course", "Devices"]
     return [html.table(header, map(_beam_row, beams), (0, 9))]
 
 
@@ -53,7 +53,7 @@ def biology_facts(record: Mapping[str, Any]) -> Markup:
     if "alpha_beta_gy" in record:
         named = [f"{value:g} Gy in {name}" for name, value in record["alpha_beta_gy_by_structure"].items()]
         about["α/β"] = ", ".join([*named, f"{record['alpha_beta_gy']:g} Gy {'elsewhere' if named else 'everywhere'}"])
-        about["Dose per fraction"] = f"each voxel's physical dose over {record['fractions']}"
+        about["Dose per fraction"] = f"each voxel's physical dose, divided by {record['fractions']}"
     return html.facts(about)
 
 
@@ -85,8 +85,8 @@ def _option(name: str, value: Any) -> str:
 def _balance(energy: EnergyBalance) -> str:
     shares = {
         "deposited": energy.deposited_mev,
-        "lost upstream": energy.upstream_mev,
-        "to neutrals and binding": energy.neutral_mev,
+        "lost upstream of the patient": energy.upstream_mev,
+        "to neutrons, photons and nuclear binding": energy.neutral_mev,
         "escaped": energy.escaped_mev,
         "unaccounted for": energy.unaccounted_mev,
     }

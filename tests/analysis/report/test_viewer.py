@@ -321,7 +321,7 @@ def test_a_large_study_is_kept_more_coarsely_and_says_so(driver, computed, tmp_p
     write_report(tmp_path / "report.html", computed[1], names=NAMES[:1])
     page = Opened(driver, tmp_path / "report.html")
     said = page.one("#viewer > .note").text
-    assert "CT is averaged over voxels of 4 × 2 × 4 mm" in said and "one value in every 4 × 2 × 4 mm" in said
+    assert "CT is averaged over voxels of 4 × 2 × 4 mm" in said and "(Gy) keeps one value in every 4 × 2 × 4 mm" in said
     assert "Spectra are of voxels of" in said
     page.go_to((0, 74.5, 0))
     assert number(page.values()["Dose to medium (Gy)"]) == pytest.approx(

@@ -79,7 +79,7 @@ def viewer_section(
     }
     sizes = [("The CT is averaged over voxels of", hu.grid, backdrop.hu.grid)] if hu and backdrop.hu else []
     sizes += [
-        ("Maps keep one value in every", grid, overlay.grid or backdrop.grid)
+        (f"{overlay.label} keeps one value in every", grid, overlay.grid or backdrop.grid)
         for overlay, grid in zip(overlays, kept_grids, strict=True)
     ]
     sizes += [("Spectra are of voxels of", spectra[0].grid, backdrop.grid)] if spectra else []

@@ -41,7 +41,8 @@ class Spectra {
 
 /** Pairs of a place and its label, from 0 to `top`. */
 function roundTicks(top) {
-  const power = 10 ** Math.floor(Math.log10(top / 5)), step = [1, 2, 5, 10].find((one) => top / (one * power) <= 6) * power;
+  const power = 10 ** Math.floor(Math.log10(top / 5));
+  const step = [1, 2, 5, 10].find((one) => top / (one * power) <= 6) * power;
   return Array.from({ length: Math.floor(top / step) + 1 }, (_, i) => [i * step, Number((i * step).toPrecision(3))]);
 }
 

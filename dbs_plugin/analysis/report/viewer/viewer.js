@@ -6,7 +6,7 @@ const one = (id) => document.getElementById(id);
 const all = (selector) => [...document.querySelectorAll(selector)];
 
 /** With no minus sign on a zero, and a dash where there is no value. */
-const fixed = (value, decimals) => (Number.isNaN(value) ? "–" : (Number(value.toFixed(decimals)) + 0).toFixed(decimals));
+const fixed = (value, decimals) => (Number.isNaN(value) ? "–" : Number(value.toFixed(decimals)).toFixed(decimals));
 
 async function readScene() {
   const scene = JSON.parse(one("viewer-data").textContent);
@@ -39,7 +39,8 @@ class Viewer {
   }
 
   connect(plane) {
-    const { canvas } = plane, axis = plane.view.normal, anchorMm = this.scene.anchorMm[axis], stepMm = this.scene.stepMm[axis];
+    const { canvas } = plane, axis = plane.view.normal;
+    const anchorMm = this.scene.anchorMm[axis], stepMm = this.scene.stepMm[axis];
     const [low, high] = this.scene.boundsMm.map((corner) => (corner[axis] - anchorMm) / stepMm);
     const slider = Object.assign(canvas.nextElementSibling, { min: Math.ceil(low), max: Math.floor(high) });
     const field = one(`at-${"xyz"[axis]}`), slice = () => Math.round((this.crossMm[axis] - anchorMm) / stepMm);
@@ -162,5 +163,5 @@ readScene()
   })
   .catch((error) => {
     one("viewer").hidden = true;
-    one("no-viewer").textContent = `This browser cannot open the viewer (${error}). The pictures below show the same maps.`;
+    one("no-viewer").textContent = `The viewer cannot open here (${error}). The pictures below show the same maps.`;
   });
