@@ -1,4 +1,4 @@
-"""Take the pictures of the README and the tutorial from what the tutorial writes.
+"""Take the manual's pictures from what its own examples write.
 
 Run `PYTHONPATH=tests python docs/tools/make_pictures.py`, with `dbs`, Chromium and its driver on the PATH.
 """
@@ -16,15 +16,14 @@ DOCS = Path(__file__).parents[1]
 PARTS_OF_PAGES = {  # picture: the page, and the XPath of the part
     "tutorial-commissioning": ("gantry1/commissioning.html", "//figure[contains(., 'The residual')]"),
     "tutorial-viewer": ("compared/comparison.html", "//*[@id='viewer']"),
-    "tutorial-gamma": ("compared/comparison.html", "//figure[starts-with(h3, 'Gamma')]"),
+    "gamma": ("compared/comparison.html", "//figure[starts-with(h3, 'Gamma')]"),
     "tutorial-dvh": ("compared/comparison.html", "//figure[contains(., 'Cumulative histograms')]"),
+    "viewer": ("reported/report.html", "//*[@id='viewer']"),
 }
 
 
-def run_tutorial(folder: Path) -> None:
-    """All of it but the installation."""
-    script = "".join(re.findall(r"(?s)```sh\n(.*?)```", (DOCS / "tutorial.md").read_text(encoding="utf-8")))
-    subprocess.run(["bash", "-ec", script[script.index("dbs demo") :]], cwd=folder, check=True)
+def commands_of(page: str) -> str:
+    return "".join(re.findall(r"(?s)```sh\n(.*?)```", (DOCS / page).read_text(encoding="utf-8")))
 
 
 def save(source: Path | io.BytesIO, name: str) -> None:
@@ -36,7 +35,8 @@ def save(source: Path | io.BytesIO, name: str) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        run_tutorial(Path(folder))
+        script = commands_of("tutorial.md") + commands_of("report.md")
+        subprocess.run(["bash", "-ec", script[script.index("dbs demo") :]], cwd=folder, check=True)  # no installation
         demo = Path(folder, "dbs-demo")
         save(demo / "dose_and_let.png", "demo")
         with chromium() as browser:
