@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from dbs_plugin.engine import influence
 from dbs_plugin.engine.checks import checked_field
+from dbs_plugin.engine.influence.gathering import Form, gathered
+from dbs_plugin.engine.influence.matrices import assembled, columns_of
+from dbs_plugin.engine.influence.operators import Operators, operators_of, packed
+from dbs_plugin.engine.influence.spot_groups import Group, Scoring, spot_groups
 from dbs_plugin.engine.layout.field_layout import lay_out
 from dbs_plugin.engine.layout.layers import ReadyField, ready_layer
 from dbs_plugin.engine.media import PhantomMedia
@@ -37,6 +40,7 @@ from dbs_plugin.engine.workers import Workers
 from dicom_io.errors import InputError
 from dicom_io.fields import EnergyTail, Field, Layer
 from heterogeneity.grid import Grid
+from heterogeneity.marching.runs import Runs
 from heterogeneity.phantom import Phantom
 
 _CHANNELS_PER_PASS = 24  # bounds the tallies' memory
@@ -86,8 +90,6 @@ class PlanEngine:
         progress: Report | None = None,
     ) -> Deposition:
         """Dose and LET. `shift_mm` moves the patient, and the grid with it, in patient coordinates."""
-        if not np.isfinite(shift_mm).all():
-            raise InputError(f"The shift {tuple(shift_mm)} mm is not finite.")
         done, media = Progress(progress), PhantomMedia(phantom)
         numbers = [field.beam_number for field in self.fields] if per_beam else []
         voxel_bytes = (1 + len(set(numbers))) * bytes_per_voxel(self._channels, len(self._weightings))
@@ -98,14 +100,15 @@ class PlanEngine:
         records: list[tuple[Field, FieldEnergy, tuple[str, ...]]] = []
         with Workers(self.settings.threads, done.report) as workers:
             lookups = self._lookups_for_dose(workers)
-            for ready in self._ready_fields(media, grid, workers, shift_mm):
+            for field in self.fields:
+                ready = self._ready_field(field, media, grid, workers, shift_mm)
                 lit_bytes = voxel_bytes * whole.new_voxel_count(ready.layout.wide.fan)
                 require_memory(lit_bytes + tally_bytes(ready, lookups), f"Beam {ready.field.beam_number}", remedy)
                 values = transport(ready, lookups, workers, done.part(self._share(ready.field)))
                 for moments in filter(None, (whole, of_beam.get(ready.field.beam_number))):
                     moments.add(values, workers)
                 records.append((ready.field, values.energy, ready.layout.warnings))
-                del values  # the next field's tallies need the memory
+                del ready, values  # the next field needs the memory
             beams = {
                 number: self._deposition(moments, [r for r in records if r[0].beam_number == number], workers)
                 for number, moments in of_beam.items()
@@ -139,21 +142,6 @@ class PlanEngine:
         matrices = self.matrices(phantom, grid, progress=progress)
         return matrices["dose"], matrices["dose_let"]
 
-    def operators(
-        self,
-        phantom: Phantom,
-        grid: Grid,
-        mask: np.ndarray | None = None,
-        shift_mm: Sequence[float] = (0.0, 0.0, 0.0),
-        progress: Report | None = None,
-    ) -> influence.Operators:
-        """What `matrices` gives, as linear operators."""
-        from scipy.sparse.linalg import aslinearoperator
-
-        matrices = self.matrices(phantom, grid, mask, shift_mm, progress)
-        nbytes = sum(matrix.data.nbytes + matrix.indices.nbytes for matrix in matrices.values())
-        return influence.Operators({name: aslinearoperator(matrix) for name, matrix in matrices.items()}, nbytes)
-
     def matrices(
         self,
         phantom: Phantom,
@@ -163,23 +151,51 @@ class PlanEngine:
         progress: Report | None = None,
     ) -> dict[str, Any]:
         """Sparse "dose", "dose_let", and dose × each weighting's mean under its name. Rows off the mask are empty."""
-        done, media, columns = Progress(progress), PhantomMedia(phantom), []
-        wanted = None if mask is None else np.asarray(mask, bool).ravel()
-        scoring = influence.Scoring(media, grid, self.settings, self._channels, len(self._weightings), wanted)
-        spot_count = sum(len(layer.protons) for field in self.fields for layer in field.layers)
+        groups = self._groups_of_spots(
+            Form("The influence matrices", columns_of), phantom, grid, mask, shift_mm, progress
+        )
+        with Workers(self.settings.threads) as workers:
+            return dict(zip(self._quantities, assembled(groups, grid.voxel_count, workers), strict=True))
+
+    def operators(
+        self,
+        phantom: Phantom,
+        grid: Grid,
+        mask: np.ndarray | None = None,
+        shift_mm: Sequence[float] = (0.0, 0.0, 0.0),
+        progress: Report | None = None,
+    ) -> Operators:
+        """What `matrices` gives, as linear operators."""
+        groups = self._groups_of_spots(Form("The dose operator", packed), phantom, grid, mask, shift_mm, progress)
+        return operators_of(groups, self._quantities, grid.voxel_count, self.settings.threads)
+
+    @property
+    def _quantities(self) -> tuple[str, ...]:
+        return "dose", "dose_let", *self._weightings
+
+    def _groups_of_spots(
+        self,
+        form: Form,
+        phantom: Phantom,
+        grid: Grid,
+        mask: np.ndarray | None,
+        shift_mm: Sequence[float],
+        progress: Report | None,
+    ) -> list[Any]:
+        done, media, wanted = Progress(progress), PhantomMedia(phantom), None if mask is None else _runs_of(mask, grid)
+        scoring = Scoring(media, grid, self.settings, self._channels, len(self._weightings), wanted)
+        firsts = np.cumsum([0, *(sum(len(layer.protons) for layer in field.layers) for field in self.fields)]).tolist()
         with Workers(self.settings.threads, done.report) as workers:
             lookups = self._lookups_for_dose(workers)
 
-            def tasks_by_field() -> Iterator[list[Callable[[], influence.Column]]]:
-                for ready in self._ready_fields(media, grid, workers, shift_mm):
-                    yield influence.column_tasks(ready, lookups, scoring, workers)
+            def groups_of(field: Field, first_spot: int) -> list[Group]:
+                ready = self._ready_field(field, media, grid, workers, shift_mm)
+                return spot_groups(ready, first_spot, lookups, scoring, workers)
 
-            if not influence.surely_fits(spot_count * grid.voxel_count):
-                influence.check_size(sum(influence.expected_entries(tasks, workers) for tasks in tasks_by_field()))
-            for tasks in tasks_by_field():
-                columns += workers.run(done.counted(task, 1 / spot_count) for task in tasks)
+            fields = [partial(groups_of, *pair) for pair in zip(self.fields, firsts, strict=False)]
+            groups = gathered(fields, firsts[-1], form, workers, done)
         done.finish()
-        return dict(zip(("dose", "dose_let", *self._weightings), influence.matrices(columns, grid), strict=True))
+        return groups
 
     def _moments(self, phantom: Phantom, grid: Grid, mask: np.ndarray, passes: list[Channels]) -> np.ndarray:
         mask = np.asarray(mask, bool)
@@ -201,7 +217,8 @@ class PlanEngine:
             lookups = {
                 i: self._lookups(channels, workers) for i, channels in enumerate(passes) if channels.values.any()
             }
-            for ready in self._ready_fields(media, grid, workers):
+            for field in self.fields:
+                ready = self._ready_field(field, media, grid, workers)
                 for i, of_pass in lookups.items():
                     needed_bytes = part.voxel_count * bytes_per_voxel(passes[i], 0) + tally_bytes(ready, of_pass)
                     require_memory(needed_bytes, "The spectra", "choose smaller structures or a coarser --grid")
@@ -225,15 +242,16 @@ class PlanEngine:
         self._dose_lookups = self._dose_lookups or self._lookups(self._channels, workers)
         return self._dose_lookups
 
-    def _ready_fields(
-        self, media: PhantomMedia, grid: Grid, workers: Workers, shift_mm: Sequence[float] = (0.0, 0.0, 0.0)
-    ) -> Iterator[ReadyField]:
-        for field in self.fields:
-            field = replace(field, isocenter_mm=field.isocenter_mm - shift_mm)
-            solutions = [self._solutions[_energy_of(layer)] for layer in field.layers]
-            layout = lay_out(field, solutions, media, grid, self.quality, workers)
-            layers = [ready_layer(field, *pair, layout) for pair in zip(field.layers, solutions, strict=True)]
-            yield ReadyField(field, layers, blocks_of(field.apertures), layout)
+    def _ready_field(
+        self, field: Field, media: PhantomMedia, grid: Grid, workers: Workers, shift_mm: Sequence[float] = (0, 0, 0)
+    ) -> ReadyField:
+        if not np.isfinite(shift_mm).all():
+            raise InputError(f"The shift {tuple(shift_mm)} mm is not finite.")
+        field = replace(field, isocenter_mm=field.isocenter_mm - shift_mm)
+        solutions = [self._solutions[_energy_of(layer)] for layer in field.layers]
+        layout = lay_out(field, solutions, media, grid, self.quality, workers)
+        layers = [ready_layer(field, *pair, layout) for pair in zip(field.layers, solutions, strict=True)]
+        return ReadyField(field, layers, blocks_of(field.apertures), layout)
 
     def _incident_mev(self, field: Field) -> float:
         return float(sum(self._solutions[_energy_of(one)].incident_mev * one.protons.sum() for one in field.layers))
@@ -261,6 +279,12 @@ class PlanEngine:
         means = dict(zip(self._weightings, maps[FIRST_MEAN_MAP:], strict=True))
         dose, let_d, let_t, proton_dose = maps[:FIRST_MEAN_MAP]
         return Deposition(dose, let_d, let_t, proton_dose, means, balance, tuple(dict.fromkeys(warnings)))
+
+
+def _runs_of(mask: np.ndarray, grid: Grid) -> Runs:
+    if np.shape(mask) != grid.shape:
+        raise InputError(f"A mask of shape {np.shape(mask)} does not fit a grid of shape {grid.shape}.")
+    return Runs.of_mask(np.asarray(mask, bool))
 
 
 def _energy_of(layer: Layer) -> _Energy:

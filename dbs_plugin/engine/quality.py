@@ -13,6 +13,7 @@ from dbs_plugin.engine.settings import QUALITIES, Quality
 from dbs_plugin.engine.source.launch import CUT_SIGMAS
 from dbs_plugin.engine.source.quadrature import rule_size
 from heterogeneity.grid import Grid
+from heterogeneity.marching.resample import CoarsePlanes
 
 # The halo's cells are this much wider than the core's. Its time falls as the square, and its detail blurs.
 COARSENING = 4
@@ -39,6 +40,8 @@ _LEAST_ELASTIC_NODES = (512, 96)
 _ELASTIC_PER_NODE = 1.5
 # Their collisions spread these protons far more than the spot's own width does, so its rim can go.
 _ELASTIC_CUT_SIGMAS = 2.9
+# Thinning a layer's rim leaves a faint grain. It is lost among so many layers, and beside the shadows of uneven matter.
+_LAYERS_FOR_THIN_RIMS = 6
 # The dose grid asks for no finer cells than these, at `standard`.
 _LEAST_PITCH_MM = 1.0
 # In a small field, the voxels along an interface are a large part of all. So where its layers cover less than this,
@@ -50,6 +53,9 @@ _FINEST_SCALE, _WORTHWHILE_SCALE = 0.7, 0.95
 _SMALL_FIELD_REFINEMENT = 4
 # Matter counts as fully heterogeneous where neighbouring water-equivalent depths differ by this much.
 _FULL_ROUGHNESS_MM = 1.0
+_UNEVEN = 0.5  # of that
+# A plane that holds more than this many steps of water cannot show the shape of a distal fall.
+_COARSE_STEPS = 1.25
 # Where scattering adds more variance than this to a spot, the nodes lie further apart, and more of them are used.
 _FILLED_VARIANCE_MM2 = 27.0
 
@@ -71,12 +77,17 @@ class Resolution:
             return replace(self, heterogeneity=1.0, node_factor=3 * self.node_factor)
         return replace(self, heterogeneity=min(roughness_mm / _FULL_ROUGHNESS_MM, 1.0))
 
-    def for_small_field(self, field_mm2: float) -> "Resolution":
-        """Finer cells and more nodes, if the matter is uneven and the field's layers cover little, all together."""
+    def for_small_field(self, field_mm2: float, is_lone: bool) -> "Resolution":
+        """Finer cells and more nodes, if the matter is uneven and the field's layers cover little, all together.
+
+        A lone spot gets narrower cells in any matter. The halo's cells would else blur it off the spot's axis.
+        """
         scale = max(_small_field_scale(field_mm2), self.least_scale)
-        if self.heterogeneity < 1 or scale > _WORTHWHILE_SCALE:
+        if scale > _WORTHWHILE_SCALE or (self.heterogeneity < 1 and not is_lone):
             return self
         pitch_mm, step_mm = round(scale * self.pitch_mm, 6), round(scale * self.step_mm, 6)
+        if self.heterogeneity < 1:
+            return replace(self, pitch_mm=pitch_mm, least_scale=1.0)
         return replace(
             self,
             pitch_mm=pitch_mm,
@@ -99,6 +110,16 @@ class Resolution:
         count = max(scale / math.sqrt(area_mm2), least) * np.clip(scattered_mm2 / _FILLED_VARIANCE_MM2, 1, 2.5) ** 1.25
         return rule_size(self.node_factor * min(count, _MOST_NODES))
 
+    @property
+    def coarse_planes(self) -> CoarsePlanes:
+        """In uneven matter, a plane is as thin as the mean matter in it asks for, and a tumour in a lung is denser."""
+        least_mass_mm = _COARSE_STEPS * self.step_mm if self.heterogeneity > _UNEVEN else math.inf
+        return CoarsePlanes(least_mass_mm, 0.9 * SPLITS * self.step_mm)
+
+    def thins_rims(self, layers: int) -> bool:
+        """Whether the faint rims of a field with so many layers get fewer rays."""
+        return self.heterogeneity > _UNEVEN and layers >= _LAYERS_FOR_THIN_RIMS and self.node_factor <= 1
+
     def elastic_nodes(self, nodes: int, layers: int) -> float:
         """For a layer with so many nodes, in a field with so many layers."""
         least = max(_LEAST_ELASTIC_NODES[0] / layers, _LEAST_ELASTIC_NODES[1])
@@ -114,9 +135,14 @@ def is_small_field(field_mm2: float) -> bool:
     return _small_field_scale(field_mm2) <= _WORTHWHILE_SCALE
 
 
+def is_lone_spot(area_mm2: float) -> bool:
+    """Whether a field whose layers cover so much is hardly more than one spot."""
+    return area_mm2 < _LONE_AREA_MM2
+
+
 def cut_sigmas(field_mm2: float, is_elastic: bool) -> float:
     """Where the spots end, in a field whose layers cover so much."""
-    if field_mm2 < _LONE_AREA_MM2:
+    if is_lone_spot(field_mm2):
         return _LONE_CUT_SIGMAS
     return _ELASTIC_CUT_SIGMAS if is_elastic else CUT_SIGMAS
 

@@ -11,6 +11,7 @@ from dbs_plugin.physics.moliere import moliere_b, scatterers
 from dbs_plugin.physics.nuclear import cross_sections_per_mm
 from dbs_plugin.physics.stopping import csda_range_mm, energy_at_range_mev, stopping_power_mev_mm
 from dbs_plugin.physics.straggling import straggling_mev2_mm
+from dbs_plugin.physics.tables import running_sum
 from dbs_plugin.solver.coulomb import mean_energy_mev, solve_coulomb
 from dicom_io.fields import NO_TAIL, EnergyTail
 from heterogeneity.marching.march import DepthTable, cumulative_rows
@@ -33,6 +34,13 @@ class Tables(NamedTuple):
 
 def highest_energy_mev(energy_mev: float, energy_sigma_mev: float) -> float:
     return energy_mev + _SPREAD_SIGMAS * energy_sigma_mev
+
+
+def _energy_rows(of_depth_mev: np.ndarray) -> np.ndarray:
+    """The energy that a proton carries at each step of depth, as `carried_energy_mev` reads it. It ends at 0."""
+    rows = np.zeros((len(of_depth_mev), 4), np.float32)
+    rows[:-1, 0], rows[:-1, 1] = of_depth_mev[:-1], np.diff(of_depth_mev)
+    return rows
 
 
 class Solution:
@@ -61,11 +69,15 @@ class Solution:
         optical_depth = np.vstack([[0, 0], np.cumsum(collisions, axis=0)])
         unabsorbed, self.unscattered = np.exp(-optical_depth).T
         self._unabsorbed_between, self._unscattered_between = np.exp(collisions / 2 - optical_depth[1:]).T[:, :, None]
-        self.carried_mev = unabsorbed * np.append(np.cumsum(lost_mev[::-1])[::-1], 0)
+        carried_mev = unabsorbed * np.append(np.cumsum(lost_mev[::-1])[::-1], 0)
+        self.unabsorbed_energy, self.unscattered_energy = (
+            _energy_rows(carried_mev * own) for own in (1, self.unscattered)
+        )
 
         self.scatterers_per_mm = scatterers(WATER, self.mean_energy_mev, 1.0)
         self.rates = self._rates(np.append(collisions[:, 0], 0) / self.step_mm)
         self.group_fluence = self._tables(rises[:, 4:], rises[:, 4:], 1)
+        self.group_track_mm = running_sum((rises[:, 4:] * self._unabsorbed_between).T).T
 
     def tables(self, channels: Channels, local: np.ndarray) -> Tables:
         """`local` is what collisions leave on the spot, which goes with the rays."""
@@ -87,7 +99,7 @@ class Solution:
     def _tables(self, core_rises: np.ndarray, elastic_rises: np.ndarray, rows: int) -> Tables:
         core = cumulative_rows(core_rises * (self._unabsorbed_between * self._unscattered_between), rows)
         elastic = cumulative_rows(elastic_rises * self._unabsorbed_between, rows)
-        return Tables(DepthTable(self.step_mm, self.rates, core), DepthTable(self.step_mm, self.rates, elastic))
+        return Tables(DepthTable(self.step_mm, self.rates, *core), DepthTable(self.step_mm, self.rates, *elastic))
 
     def _rates(self, absorption_per_mm: np.ndarray) -> np.ndarray:
         energy_mev = self.mean_energy_mev

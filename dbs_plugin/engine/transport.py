@@ -14,16 +14,21 @@ from dbs_plugin.engine.nuclear.emission import Kernels
 from dbs_plugin.engine.nuclear.secondaries import ENTERING, ESCAPING, NEUTRAL, Sources, spread
 from dbs_plugin.engine.nuclear.shifter_sources import screens_of, shifter_sources
 from dbs_plugin.engine.quality import cut_sigmas
-from dbs_plugin.engine.scoring.tallies import SPLINE_BLUR_CELLS2, FieldEnergy, FieldValues, merged
+from dbs_plugin.engine.scoring.tallies import (
+    SPLINE_BLUR_CELLS2,
+    FieldEnergy,
+    FieldValues,
+    Merged,
+    add_up,
+    merged,
+)
 from dbs_plugin.engine.solution import Solution, Tables
-from dbs_plugin.engine.source.apertures import Block
-from dbs_plugin.engine.source.launch import carried_energy_mev, launch
+from dbs_plugin.engine.source.launch import Spots, carried_energy_mev, launch
 from dbs_plugin.engine.source.walls import cross_block
 from dbs_plugin.engine.workers import Workers
-from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
+from heterogeneity.marching.deposits import CHANNELS_SUM, DEPOSIT_BLUR_CELLS2, Split
 from heterogeneity.marching.fan import aligned_zeros
 from heterogeneity.marching.march import march
-from heterogeneity.marching.resample import FanValues
 from heterogeneity.marching.simd import WIDTH
 
 _TALLY_BUDGET_BYTES = 2**32  # every thread has tallies of its own; beyond this, fewer threads march
@@ -32,7 +37,9 @@ _BLUR_CELLS2 = {
     "wide": DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # unless it is undone as the tallies are merged
     "sources": 2 * DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # deposited as a source, and again as secondaries
 }
-_LEAST_NODES_PER_THREAD = 4
+_LEAST_NODES_PER_PART = 4
+_PARTS_PER_THREAD = 6  # of equal work, if no smaller; with fewer the threads end at different times
+_NO_CHANNELS, _ALL_CHANNELS, _NO_SPOTS_MM = np.zeros(0, np.int64), np.array([CHANNELS_SUM]), np.zeros((0, 2))
 
 
 class Lookups(NamedTuple):
@@ -44,12 +51,13 @@ class Lookups(NamedTuple):
 
 def tally_bytes(ready_field: ReadyField, lookups: Lookups) -> int:
     """What one thread's tallies take."""
-    return sum(4 * math.prod(shape) for shape in _tally_shapes(ready_field, lookups).values())
+    return sum(4 * math.prod(shape) for shape in _tally_shapes(ready_field, lookups, 0).values())
 
 
-def _tally_shapes(ready_field: ReadyField, lookups: Lookups) -> dict[str, tuple[int, ...]]:
-    blocks = dict.fromkeys(("narrow", "wide", "secondary"), int(lookups.kernels.totals.shape[2]))
-    blocks["sources"] = max(len(ready.solution.group_fluence.core.cumulative) for ready in ready_field.layers)
+def _tally_shapes(ready_field: ReadyField, lookups: Lookups, spot_blocks: int) -> dict[str, tuple[int, ...]]:
+    blocks = dict.fromkeys(("narrow", "wide", "secondary"), int(lookups.kernels.totals.shape[2]) + spot_blocks)
+    of_groups = max(len(ready.solution.group_fluence.core.cumulative) for ready in ready_field.layers)
+    blocks["sources"] = of_groups + bool(spot_blocks)
     return {name: (count, *getattr(ready_field.layout, name).fan.shape, WIDTH) for name, count in blocks.items()}
 
 
@@ -58,55 +66,70 @@ def transport(
     lookups: Lookups,
     workers: Workers,
     advance: Callable[[float], None] = lambda _share: None,
+    by_spot: np.ndarray = _NO_CHANNELS,
+    zeros: Callable[..., np.ndarray] = aligned_zeros,
 ) -> FieldValues:
-    """`advance` is told of each share of the march that is done, from any thread."""
-    field, layers, blocks, layout = ready_field
-    shapes = _tally_shapes(ready_field, lookups)
+    """`advance` is told of each share of the march that is done, from any thread.
+
+    The field may be one layer with up to eight spots. Each channel in `by_spot` is then given for each of them too, in
+    a further block. `zeros` makes the tallies from their shapes.
+    """
+    layout, shapes = ready_field.layout, _tally_shapes(ready_field, lookups, len(by_spot))
     budget_bytes = min(_TALLY_BUDGET_BYTES, free_bytes() / 2) if workers.count > 1 else 0
-    threads = int(np.clip(budget_bytes // tally_bytes(ready_field, lookups), 1, workers.count))
-    tallies = {name: aligned_zeros(threads, *shape) for name, shape in shapes.items()}
-    shares = _shares(layers, threads)
+    threads = int(min(max(budget_bytes // tally_bytes(ready_field, lookups), 1), workers.count))
+    tallies = {name: zeros(threads, *shape) for name, shape in shapes.items()}
+    shares = _shares(ready_field.layers, threads)
 
     def march_share(thread: int) -> np.ndarray:
         energy_mev = np.zeros(2)
         for ready, bundle in shares[thread]:
             if workers.stopping:
                 break
-            energy_mev += _march_bundle(ready, bundle, blocks, layout, lookups, tallies[bundle.grid][thread])
+            energy_mev += _march_bundle(ready_field, ready, bundle, lookups, by_spot, tallies[bundle.grid][thread])
             advance(1 / sum(map(len, shares)))
         return energy_mev
 
-    entering_mev, unstopped_mev = np.sum(workers.run(partial(march_share, i) for i in range(threads)), axis=0).tolist()
-    energy = FieldEnergy(entering=entering_mev, escaped=unstopped_mev, unstopped=unstopped_mev)
-
-    fan, cells = layout.secondary.fan, np.ascontiguousarray(layout.sources.cells)
-    fluence = tallies["sources"][0]
-    workers.over(len(cells), partial(_add_up, tallies["sources"]))
-    rates = np.ascontiguousarray(layout.secondary.cells)
-    in_patient = Sources(fluence, rates, fan.centres_mm()[2], np.diff(fan.edges_mm), np.zeros(len(cells)))
-    both = shifter_sources(field, layers, fan, len(fluence)), in_patient
-    setting = fan, cells, lookups.kernels, screens_of(blocks, fan)
-
-    def spread_share(thread: int) -> np.ndarray:
-        return np.sum(
-            [spread(sources, thread, threads, *setting, tallies["secondary"][thread]) for sources in both], axis=0
-        )
-
-    terms_mev = np.sum(workers.run(partial(spread_share, i) for i in range(threads)), axis=0).tolist()
-    energy.entering += terms_mev[ENTERING]
-    energy.neutral += terms_mev[NEUTRAL]
-    energy.escaped += terms_mev[ESCAPING]
-
-    stages: list[FanValues] = []
+    entering_mev, unstopped_mev = sum(workers.run(partial(march_share, i) for i in range(threads))).tolist()
+    sources = add_up(tallies["sources"], workers)
+    terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"], workers)
+    energy = FieldEnergy(
+        entering=entering_mev + terms_mev[ENTERING],
+        neutral=terms_mev[NEUTRAL],
+        escaped=unstopped_mev + terms_mev[ESCAPING],
+        unstopped=unstopped_mev,
+    )
+    stages: list[Merged] = []
     for name, sampled in (("secondary", layout.sources), ("wide", layout.wide), ("narrow", layout.narrow)):
         coarser = stages[-1] if stages else None
-        values, inside_mev, beside_mev = merged(
-            tallies[name], sampled, name != "secondary", _is_sharpened(name, layout), coarser, workers
+        stages.append(
+            merged(tallies[name], sampled, name != "secondary", _is_sharpened(name, layout), coarser, workers)
         )
-        stages.append(values)
-        energy.deposited += inside_mev
-        energy.escaped += beside_mev
-    return FieldValues(stages[2], stages[1], energy)
+        energy.deposited += stages[-1].inside_mev
+        energy.escaped += stages[-1].beside_mev
+    return FieldValues(stages[2].values, stages[1].values, energy, layout.resolution.coarse_planes)
+
+
+def _spread(
+    ready_field: ReadyField,
+    kernels: Kernels,
+    fluence: np.ndarray,
+    by_spot: np.ndarray,
+    tallies: np.ndarray,
+    workers: Workers,
+) -> list[float]:
+    """Add the secondaries of the shifters and the patient to tallies[thread], and return their terms of energy."""
+    (field, layers, blocks, layout), apart = ready_field, bool(len(by_spot))
+    fan, cells = layout.secondary.fan, np.ascontiguousarray(layout.sources.cells)
+    rates, z_mm = np.ascontiguousarray(layout.secondary.cells), fan.centres_mm()[2]
+    groups = fluence[: len(fluence) - apart]
+    in_patient = Sources(groups, rates, z_mm, np.diff(fan.edges_mm), np.zeros(len(cells)), fluence[-1])
+    both = shifter_sources(field, layers, fan, len(groups), apart), in_patient
+    setting = len(tallies), fan, cells, kernels, screens_of(blocks, fan), by_spot
+
+    def spread_share(thread: int) -> np.ndarray:
+        return np.sum([spread(sources, thread, *setting, tallies[thread]) for sources in both], axis=0)
+
+    return np.sum(workers.run(partial(spread_share, i) for i in range(len(tallies))), axis=0).tolist()
 
 
 def _is_sharpened(grid: str, layout: Layout) -> bool:
@@ -114,51 +137,61 @@ def _is_sharpened(grid: str, layout: Layout) -> bool:
     return grid == "wide" and layout.resolution.sharpens_halo
 
 
-def _add_up(tallies: np.ndarray, planes: range) -> None:
-    for tally in tallies[1:]:
-        tallies[0, :, planes.start : planes.stop] += tally[:, planes.start : planes.stop]
-
-
 def _shares(layers: Sequence[ReadyLayer], threads: int) -> list[list[tuple[ReadyLayer, Bundle]]]:
-    """Divide the quadrature nodes among the threads.
+    """Divide the bundles among the threads, splitting the large ones by their nodes.
 
-    Every node takes about the same time, so each thread gets an equal number. A thread always gets the same nodes,
-    which makes a run repeat to the last bit.
+    Each kind of bundle is divided by itself, as the work of one kind is poorly known in units of another's. A thread
+    always gets the same nodes, which makes a run repeat to the last bit.
     """
     shares: list[list[tuple[ReadyLayer, Bundle]]] = [[] for _ in range(threads)]
-    turns = dict.fromkeys(("narrow", "wide", "sources"), 0)
-    for ready in layers:
-        for bundle in ready.bundles:
-            part_count = min(threads, len(bundle.nodes) // _LEAST_NODES_PER_THREAD)
-            for index in range(part_count):
-                part = bundle._replace(nodes=np.ascontiguousarray(bundle.nodes[index::part_count]))
-                shares[(turns[bundle.grid] + index) % threads].append((ready, part))
-            turns[bundle.grid] += part_count
+    bundles = [(ready, bundle) for ready in layers for bundle in ready.bundles]
+    for kind in dict.fromkeys((bundle.grid, bundle.is_elastic) for _, bundle in bundles):
+        own = [(ready, bundle) for ready, bundle in bundles if (bundle.grid, bundle.is_elastic) == kind]
+        works = [ready.node_work * len(bundle.nodes) for ready, bundle in own]
+        most = sum(works) / (threads * (_PARTS_PER_THREAD if kind[0] == "narrow" else 1)) if threads > 1 else math.inf
+        parts = []
+        for work, (ready, bundle) in zip(works, own, strict=True):
+            count = max(min(math.ceil(work / most), len(bundle.nodes) // _LEAST_NODES_PER_PART), 1)
+            parts += [
+                (work / count, ready, bundle._replace(nodes=nodes)) for nodes in np.array_split(bundle.nodes, count)
+            ]
+        loads = [0.0] * threads
+        for work, ready, bundle in sorted(parts, key=lambda part: -part[0]):
+            thread = loads.index(min(loads))
+            loads[thread] += work
+            shares[thread].append((ready, bundle))
     return shares
 
 
 def _march_bundle(
-    ready: ReadyLayer, bundle: Bundle, blocks: Sequence[Block], layout: Layout, lookups: Lookups, tally: np.ndarray
+    ready_field: ReadyField,
+    ready: ReadyLayer,
+    bundle: Bundle,
+    lookups: Lookups,
+    by_spot: np.ndarray,
+    tally: np.ndarray,
 ) -> tuple[float, float]:
     """Return the energy in MeV that enters the fan, and that which passes through it."""
-    solution, is_source = ready.solution, bundle.grid == "sources"
+    layout, solution, is_source = ready_field.layout, ready.solution, bundle.grid == "sources"
     sampled = getattr(layout, bundle.grid)
     tables = solution.group_fluence if is_source else lookups.tables[solution]
     table = tables.elastic if bundle.is_elastic else tables.core
     blur_cells2 = 0.0 if _is_sharpened(bundle.grid, layout) else _BLUR_CELLS2[bundle.grid]
+    spots = Spots(ready.layer.positions_mm, ready.layer.protons, bool(len(by_spot)))
+    rim_of_mm = ready.rim_of_mm if bundle.grid == "narrow" else _NO_SPOTS_MM
     cut = cut_sigmas(layout.area_mm2, bundle.is_elastic)
-    rays, node_of_ray = launch(
-        bundle.nodes, ready.layer.positions_mm, ready.layer.protons, sampled.fan, blur_cells2, cut
-    )
-    for block in blocks:
+    rays, node_of_ray, shares = launch(bundle.nodes, spots, sampled.fan, blur_cells2, cut, rim_of_mm)
+    for block in ready_field.blocks:
         rays, node_of_ray = cross_block(rays, node_of_ray, bundle.nodes, sampled.fan, block, solution, ready.entrance)
-    of_depth_mev = solution.carried_mev * (1 if bundle.is_elastic else solution.unscattered)
+    energy_rows = solution.unabsorbed_energy if bundle.is_elastic else solution.unscattered_energy
 
     def carried_mev() -> float:
         # The rays that make secondaries are the same protons over again, and must not count twice.
-        return 0.0 if is_source else carried_energy_mev(rays, bundle.is_elastic, solution.step_mm, of_depth_mev)
+        return 0.0 if is_source else carried_energy_mev(rays, bundle.is_elastic, solution.step_mm, energy_rows)
 
     entering_mev = carried_mev()
     detail = sampled if is_source else layout.narrow
-    march(rays, sampled.fan, sampled.matter, detail, table, bundle.is_elastic, tally[: len(table.cumulative)])
+    # Spots share the spectrum of a source, so there they need only the sum over its groups.
+    split = Split(_ALL_CHANNELS if is_source and len(by_spot) else by_spot, shares)
+    march(rays, sampled.fan, sampled.matter, detail, table, bundle.is_elastic, split, tally)
     return entering_mev, carried_mev()

@@ -4,23 +4,44 @@ A deposit is the rise of a table[block, row, channel] over a ray's step. It is s
 Rays queue theirs eight at a time, in `indices` and `parts`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-from heterogeneity.marching.simd import WIDTH, add_scaled, floor, kernel, leaf_kernel, load, prefetch, store
+from heterogeneity.marching.simd import (
+    WIDTH,
+    add_scaled,
+    floor,
+    kernel,
+    leaf_kernel,
+    load,
+    prefetch,
+    splat,
+    spread_load,
+    store,
+    total,
+)
 
 DEPOSIT_BLUR_CELLS2 = 1 / 6  # the variance that the sharing adds
 QUEUE_GROUPS = 16
+CHANNELS_SUM = -1  # in place of a channel, for `deposit`
 
-_CELL, _NEAR_ROW, _FAR_ROW, _INDICES = (i * QUEUE_GROUPS * WIDTH for i in range(4))
-_SHARE_00, _SHARE_01, _SHARE_10, _SHARE_11, _NEAR_PART, _FAR_PART, _PARTS = (i * QUEUE_GROUPS * WIDTH for i in range(7))
+_QUEUE = QUEUE_GROUPS * WIDTH
+_CELL, _NEAR_ROW, _FAR_ROW, _POINT, _INDICES = (i * _QUEUE for i in range(5))
+_SHARE_00, _SHARE_01, _SHARE_10, _SHARE_11, _NEAR_PART, _FAR_PART, _RISES = (i * _QUEUE for i in range(7))
+
+
+class Split(NamedTuple):
+    """Asks for some channels spot by spot as well, for up to eight spots. Each fills a block after the table's."""
+
+    channels: np.ndarray
+    shares: np.ndarray  # [point, spot]: of the protons that start at a point
 
 
 @kernel
-def new_queue() -> tuple[np.ndarray, np.ndarray]:
-    return np.empty(_INDICES, np.int32), np.empty(_PARTS, np.float32)
+def new_queue(blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(_INDICES, np.int32), np.empty(_RISES + blocks * _QUEUE * WIDTH, np.float32)
 
 
 @njit(inline="always")
@@ -52,6 +73,12 @@ def enqueue_positions(indices: np.ndarray, parts: np.ndarray, at: int, near: Any
 
 
 @njit(inline="always")
+def enqueue_points(indices: np.ndarray, at: int, points: Any) -> None:
+    """Their rows of `Split.shares`."""
+    store(indices, _POINT + at, points * WIDTH)
+
+
+@njit(inline="always")
 def _share_out(indices: np.ndarray, parts: np.ndarray, i: int, value: Any, tally: np.ndarray, first_cell: int) -> None:
     rows, columns = tally.shape[2], tally.shape[3]
     lower = first_cell + indices[_CELL + i]
@@ -66,28 +93,63 @@ def _share_out(indices: np.ndarray, parts: np.ndarray, i: int, value: Any, tally
 
 @leaf_kernel
 def deposit(
-    indices: np.ndarray, parts: np.ndarray, count: int, table: np.ndarray, tally: np.ndarray, plane: int
+    indices: np.ndarray,
+    parts: np.ndarray,
+    count: int,
+    table: np.ndarray,
+    reaches: np.ndarray,
+    split: Split,
+    tally: np.ndarray,
+    plane: int,
 ) -> None:
-    """Add the queued deposits to a plane of the tally."""
-    blocks, planes, rows, columns, _ = tally.shape
-    for block in range(blocks):
-        first_row, first_cell = block * table.shape[1] * WIDTH, (block * planes + plane) * rows * columns * WIDTH
+    """Add the queued deposits to a plane of the tally. A block of the table rises only between reaches[block]."""
+    _, planes, rows, columns, _ = tally.shape
+    size, lowest, highest = rows * columns * WIDTH, 0, table.shape[1] * WIDTH
+    if len(table) > 1:
+        lowest, highest = highest, 0
         for i in range(count):
+            lowest, highest = min(lowest, indices[_NEAR_ROW + i]), max(highest, indices[_FAR_ROW + i])
+    for block in range(len(table)):
+        first_row, first_cell = block * table.shape[1] * WIDTH, (block * planes + plane) * size
+        for i in range(count if lowest < reaches[block, 1] * WIDTH and highest > reaches[block, 0] * WIDTH else 0):
             value = load(table, first_row + indices[_FAR_ROW + i]) - load(table, first_row + indices[_NEAR_ROW + i])
             _share_out(indices, parts, i, value, tally, first_cell)
+    for which in range(len(split.channels)):
+        channel = split.channels[which]
+        block, lane = divmod(channel, WIDTH)
+        first_row, first_cell = block * table.shape[1] * WIDTH + lane, ((len(table) + which) * planes + plane) * size
+        for i in range(count):
+            near, far = indices[_NEAR_ROW + i], indices[_FAR_ROW + i]
+            if channel == CHANNELS_SUM:
+                rise = splat(0)
+                for start in range(0, table.size, table.shape[1] * WIDTH):
+                    rise += load(table, start + far) - load(table, start + near)
+                rise = splat(total(rise))
+            else:
+                rise = spread_load(table, first_row + far) - spread_load(table, first_row + near)
+            _share_out(indices, parts, i, rise * load(split.shares, indices[_POINT + i]), tally, first_cell)
 
 
 @leaf_kernel
 def deposit_interpolated(
-    indices: np.ndarray, parts: np.ndarray, count: int, table: np.ndarray, tally: np.ndarray, plane: int
+    indices: np.ndarray, parts: np.ndarray, count: int, table: np.ndarray, split: Split, tally: np.ndarray, plane: int
 ) -> None:
     """`deposit` for a coarse table, which has a spare row at its end. They are apart to keep that one quick."""
-    blocks, planes, rows, columns, _ = tally.shape
-    for block in range(blocks):
-        first_row, first_cell = block * table.shape[1] * WIDTH, (block * planes + plane) * rows * columns * WIDTH
+    _, planes, rows, columns, _ = tally.shape
+    size = rows * columns * WIDTH
+    for block in range(len(table)):
+        first_row, first_cell = block * table.shape[1] * WIDTH, (block * planes + plane) * size
         for i in range(count):
             near, far = first_row + indices[_NEAR_ROW + i], first_row + indices[_FAR_ROW + i]
             value = load(table, far) - load(table, near)
             value += (load(table, far + WIDTH) - load(table, far)) * parts[_FAR_PART + i]
             value -= (load(table, near + WIDTH) - load(table, near)) * parts[_NEAR_PART + i]
+            if len(split.channels):
+                store(parts, _RISES + (block * count + i) * WIDTH, value)
             _share_out(indices, parts, i, value, tally, first_cell)
+    for which in range(len(split.channels)):
+        block, lane = divmod(split.channels[which], WIDTH)
+        first_cell = ((len(table) + which) * planes + plane) * size
+        for i in range(count):
+            rise = spread_load(parts, _RISES + (block * count + i) * WIDTH + lane)
+            _share_out(indices, parts, i, rise * load(split.shares, indices[_POINT + i]), tally, first_cell)

@@ -9,7 +9,7 @@ import numpy as np
 
 from heterogeneity.marching.simd import (
     WIDTH,
-    at_least,
+    any_below,
     at_most,
     floor,
     kernel,
@@ -17,6 +17,7 @@ from heterogeneity.marching.simd import (
     load,
     splat,
     store,
+    store_index,
     store_row,
 )
 from heterogeneity.phantom import Phantom
@@ -157,56 +158,68 @@ def _sample_planes(
     end_plane: int,
     cells: np.ndarray,
 ) -> None:
-    found, slices = np.empty((fan.columns, 2, WIDTH), np.int32), voxels.reshape(len(voxels), -1)
+    lines, found = np.empty((WIDTH, 2, 3, WIDTH), np.float32), np.empty((fan.columns, WIDTH), np.int32)
+    margins, flat = np.empty((fan.columns, WIDTH), np.float32), voxels.reshape(-1)
     for plane in range(first_plane, end_plane):
         for row in range(fan.rows):
-            _find_voxels(voxels.shape, origin, to_index, fan, points, plane, row, found)
-            _average(slices, table, found, cells, (plane * fan.rows + row) * fan.columns)
+            _lines_of_points(origin, to_index, fan, points, plane, row, lines)
+            _average(flat, voxels.shape, table, lines, found, margins, cells, (plane * fan.rows + row) * fan.columns)
 
 
 @leaf_kernel
-def _find_voxels(
-    shape: tuple[int, int, int],
-    origin: np.ndarray,
-    to_index: np.ndarray,
-    fan: FanGrid,
-    points: np.ndarray,
-    plane: int,
-    row: int,
-    found: np.ndarray,
+def _lines_of_points(
+    origin: np.ndarray, to_index: np.ndarray, fan: FanGrid, points: np.ndarray, plane: int, row: int, lines: np.ndarray
 ) -> None:
-    """found[column] = for each point its voxel's slice, or −1 if it lies outside, and its place in the slice."""
-    nz, ny, nx = shape
-    start_mm, thickness_mm = splat(fan.edges_mm[plane]), splat(fan.edges_mm[plane + 1] - fan.edges_mm[plane])
-    divergence_x, divergence_y = splat(fan.divergence_per_mm[0]), splat(fan.divergence_per_mm[1])
-    fan_y = (load(points, WIDTH) + (fan.first_row + row)) * fan.pitch_mm
-    i0, ix, iy, iz = splat(origin[0]), splat(to_index[0, 0]), splat(to_index[1, 0]), splat(to_index[2, 0])
-    j0, jx, jy, jz = splat(origin[1]), splat(to_index[0, 1]), splat(to_index[1, 1]), splat(to_index[2, 1])
-    k0, kx, ky, kz = splat(origin[2]), splat(to_index[0, 2]), splat(to_index[1, 2]), splat(to_index[2, 2])
-    for column in range(fan.columns):
+    """The points of every eighth cell of a row lie on lines.
+
+    Fill lines[column % 8, (place at column 0, step per column), axis of the phantom, point], in voxels.
+    """
+    start_mm, thickness_mm = fan.edges_mm[plane], fan.edges_mm[plane + 1] - fan.edges_mm[plane]
+    for column in range(WIDTH):
         shift = ((3 * (fan.first_column + column) + 2 * (fan.first_row + row) + 5 * plane) & 7) + 0.5
-        z = start_mm + thickness_mm * (load(points, 2 * WIDTH) + shift / WIDTH**2)
-        x = (load(points, 0) + (fan.first_column + column)) * fan.pitch_mm * (1 + z * divergence_x)
-        y = fan_y * (1 + z * divergence_y)
-        i, j, k = (
-            floor(i0 + x * ix + y * iy + z * iz),
-            floor(j0 + x * jx + y * jy + z * jz),
-            floor(k0 + x * kx + y * ky + z * kz),
-        )
-        margin = at_most(at_most(at_most(i, nx - 1 - i), at_most(j, ny - 1 - j)), at_most(k, nz - 1 - k))
-        store(found, column * 2 * WIDTH, at_least(at_most(k, margin * nz + (nz - 1)), -1))
-        store(found, (column * 2 + 1) * WIDTH, j * nx + i)
+        z = (load(points, 2 * WIDTH) + shift / WIDTH**2) * thickness_mm + start_mm
+        x_step = (z * fan.divergence_per_mm[0] + 1) * fan.pitch_mm
+        x = (load(points, 0) + fan.first_column) * x_step
+        y = (load(points, WIDTH) + (fan.first_row + row)) * fan.pitch_mm * (z * fan.divergence_per_mm[1] + 1)
+        for axis in range(3):
+            place = x * to_index[0, axis] + y * to_index[1, axis] + z * to_index[2, axis] + origin[axis]
+            store(lines, (column * 6 + axis) * WIDTH, place)
+            store(lines, (column * 6 + 3 + axis) * WIDTH, x_step * to_index[0, axis])
 
 
 @leaf_kernel
-def _average(slices: np.ndarray, table: np.ndarray, found: np.ndarray, cells: np.ndarray, first_cell: int) -> None:
+def _average(
+    flat: np.ndarray,
+    shape: tuple[int, int, int],
+    table: np.ndarray,
+    lines: np.ndarray,
+    found: np.ndarray,
+    margins: np.ndarray,
+    cells: np.ndarray,
+    first_cell: int,
+) -> None:
+    """Fill a row of cells. `found` takes each point's voxel, and `margins` a number that is negative outside them."""
+    nz, ny, nx = shape
     for column in range(len(found)):
-        summed = splat(0)
-        for point in range(WIDTH):
-            medium = np.int64(len(table) - 1)
-            if found[column, 0, point] >= 0:
-                medium = np.int64(slices[np.uint32(found[column, 0, point]), np.uint32(found[column, 1, point])])
-            summed += load(table, medium * WIDTH)
+        at, steps = (column & 7) * 6 * WIDTH, splat(column)
+        i = floor(load(lines, at) + load(lines, at + 3 * WIDTH) * steps)
+        j = floor(load(lines, at + WIDTH) + load(lines, at + 4 * WIDTH) * steps)
+        k = floor(load(lines, at + 2 * WIDTH) + load(lines, at + 5 * WIDTH) * steps)
+        margin = at_most(at_most(at_most(i, nx - 1 - i), at_most(j, ny - 1 - j)), at_most(k, nz - 1 - k))
+        store(margins, column * WIDTH, margin)
+        store_index(found, column * WIDTH, k, ny * nx, j * nx + i)
+    outside = load(table, (len(table) - 1) * WIDTH)
+    for column in range(len(found)):
+        summed, margin = splat(0), load(margins, column * WIDTH)
+        if not any_below(margin, 0):
+            for point in range(WIDTH):
+                summed += load(table, np.int64(flat[np.uint32(found[column, point])]) * WIDTH)
+        elif not any_below(-1 - margin, 0):
+            summed = outside * WIDTH
+        else:
+            for point in range(WIDTH):
+                is_inside = margins[column, point] >= 0
+                summed += load(table, np.int64(flat[np.uint32(found[column, point])]) * WIDTH) if is_inside else outside
         store_row(cells, (first_cell + column) * PROPERTIES, summed * (1 / WIDTH))
 
 

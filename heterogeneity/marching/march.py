@@ -4,6 +4,9 @@ A ray lies at its straight line plus ξ·σ(z), where σ² is the Fermi–Eyges 
 On its way ξ turns about that line, so that the ray forgets its side as a real proton does. Its energy follows from
 its water-equivalent depth, by which it reads every table. Rays are stored in groups of eight,
 rays[group, quantity, lane], so the march is vector code across rays.
+
+A ray meets the matter of every plane, and deposits in every plane. What changes slowly (its scattering, absorption and
+straggling) is summed over a stride of a few planes, and settled at the stride's end.
 """
 
 import math
@@ -12,10 +15,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from heterogeneity.marching.deposits import QUEUE_GROUPS, deposit, enqueue, enqueue_rows, new_queue
+from heterogeneity.marching.deposits import (
+    QUEUE_GROUPS,
+    Split,
+    deposit,
+    enqueue,
+    enqueue_points,
+    enqueue_rows,
+    new_queue,
+)
 from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter, SampledFan, aligned_zeros
 from heterogeneity.marching.simd import (
     WIDTH,
+    add_scaled,
     any_below,
     at_least,
     at_most,
@@ -39,12 +51,14 @@ from heterogeneity.marching.simd import (
     WEIGHT,  # protons, corrected for any absorption beyond water's
     DEPTH,  # water-equivalent, mm
     PATH,  # length of the straight line per unit z
+    PACE,  # the depth that it gained per unit z in its last stride
+    POINT,  # of the lattice, from which it started: its row in `Split.shares`
     EXCESS_VARIANCE, STRAGGLE_NODE,  # range straggling beyond water's, and the ray's quadrature node in it
     KINK_DEPTH, KINK_X, KINK_Y, KINK_SECANT,  # an elastic collision: the ray counts only after it, on a new slope
     RECOIL_DEPTH,  # the range that the collision costs
     KINK_SPAN, PEAK_SPAN,  # the ray stands for collisions over this much depth, and for Bragg peaks over this much
-    QUANTITIES,
-) = range(23)
+    QUANTITIES,  # a multiple of four, as they are gathered four at a time
+) = range(25)
 # fmt: on
 
 _GROUP_SIZE = QUANTITIES * WIDTH
@@ -57,10 +71,20 @@ TURN_FACTOR = math.sqrt(5) / 3
 # A ray hardly turns until σ² reaches this. Otherwise the turn grows without bound as σ → 0, where it moves nothing.
 UNTURNED_MM2 = 0.01
 _MOST_TURN_RAD = 0.5  # at a time
+# Over 10 mm of water, σ departs from a straight line by a few µm. A thicker plane, as in air, is a stride by itself.
+_MOST_STRIDE_PLANES, _MOST_STRIDE_MM = 4, 10.1
 
-# What one stage of a step hands to the next, for each group in the queue.
-_COLUMN, _ROW, _STOPPING, _SLOPE, _SCATTERING, _ABSORPTION, _IN_DETAIL, _WINDOW, _TRACK, _FINDINGS = range(10)
-_CELL_START, _RATE_START, _STARTS = range(3)
+# What one stage hands to the next, for each group in the queue.
+# fmt: off
+(
+    _COLUMN, _ROW, _STOPPING, _SLOPE, _SCATTERING, _ABSORPTION,  # in this plane
+    _X, _Y, _SLOPE_X, _SLOPE_Y,  # the chord of the curved path over the stride
+    _TREND, _FIRST_DEPTH, _STRAGGLE,
+    _SCATTERED, _SCATTERED_LEVER, _ABSORBED, _SLOPED, _BENT,  # sums over its planes so far
+    _IN_DETAIL,
+    _FINDINGS,
+) = range(20)
+# fmt: on
 
 
 class DepthTable(NamedTuple):
@@ -72,39 +96,42 @@ class DepthTable(NamedTuple):
 
     step_mm: float  # of the rates
     rates: np.ndarray  # [row]: g, and per mm the scattering power, absorption and variance of range
-    cumulative: np.ndarray  # as `cumulative_rows` makes it
+    cumulative: np.ndarray  # this and the next as `cumulative_rows` makes them
+    reaches: np.ndarray
 
 
-def cumulative_rows(increments: np.ndarray, rows_per_interval: int) -> np.ndarray:
-    """From increments[interval, channel], the sums [block, row, channel]. Rays read the nearest row.
+def cumulative_rows(increments: np.ndarray, rows_per_interval: int) -> tuple[np.ndarray, np.ndarray]:
+    """From increments[interval, channel], the sums [block, row, channel], and the rows between which each block rises.
 
-    They rise to zero at the end, which keeps their precision where the dose is small.
+    Rays read the nearest row. The sums rise to zero at the end, which keeps their precision where the dose is small.
     """
     intervals, channels = increments.shape
     table = aligned_zeros(-(-channels // WIDTH), intervals * rows_per_interval + 1, WIDTH)
-    _fill_cumulative(np.ascontiguousarray(increments), rows_per_interval, table)
-    return table
+    reaches = np.zeros((len(table), 2), np.int64)
+    _fill_cumulative(np.ascontiguousarray(increments), rows_per_interval, table, reaches)
+    return table, reaches
 
 
-@kernel
-def _fill_cumulative(increments: np.ndarray, rows_per_interval: int, table: np.ndarray) -> None:
+@leaf_kernel
+def _fill_cumulative(increments: np.ndarray, rows_per_interval: int, table: np.ndarray, reaches: np.ndarray) -> None:
     for channel in range(increments.shape[1]):
-        remaining = 0.0
+        remaining, reach = 0.0, reaches[channel // WIDTH]
         for row in range(table.shape[1] - 2, -1, -1):
             remaining += increments[row // rows_per_interval, channel] / rows_per_interval
             table[channel // WIDTH, row, channel % WIDTH] = -remaining
+            if increments[row // rows_per_interval, channel] != 0:
+                reach[0], reach[1] = min(reach[0], row) if reach[1] else row, max(reach[1], row + 1)
 
 
 class _Queue(NamedTuple):
-    """Some groups on their way through one plane.
+    """Some groups on their way through one stride.
 
-    Each stage of the step is a short loop over them all. The processor overlaps the passes of a short loop, but waits
-    in a long one.
+    Each stage is a short loop over them all. The processor overlaps the passes of a short loop, and not of a long one.
     """
 
     groups: np.ndarray  # their offsets in the rays
     found: np.ndarray  # [group, finding, lane]
-    starts: np.ndarray  # [group, (cell, row of rates), lane]: offsets in those arrays
+    starts: np.ndarray  # [group, lane]: offsets in the cells or in the rates
     indices: np.ndarray  # the deposits
     parts: np.ndarray
 
@@ -117,9 +144,10 @@ def march(
     detail: SampledFan,
     table: DepthTable,
     kinked: bool,
+    split: Split,
     tally: np.ndarray,
-) -> int:
-    """Carry rays from the fan's first face until they stop or reach its last; return the steps taken.
+) -> None:
+    """Carry rays from the fan's first face until they stop or reach its last.
 
     The tally gains each ray's weight times the table's mean rate over its step: divided by the cell's area,
     that is a moment of the fluence spectrum. Rays beside the grid count in its outermost cells.
@@ -127,85 +155,127 @@ def march(
     `detail` has the same planes, and may have finer cells. If so, rays read their matter from it wherever it reaches:
     a cell that mixes bone and air would give them a range that no proton has.
     """
-    indices, parts = new_queue()
-    found, starts = (
-        np.empty((QUEUE_GROUPS, _FINDINGS, WIDTH), np.float32),
-        np.empty((QUEUE_GROUPS, _STARTS, WIDTH), np.int32),
-    )
+    indices, parts = new_queue(0)
+    found, starts = np.empty(QUEUE_GROUPS * _FINDINGS * WIDTH, np.float32), np.empty(QUEUE_GROUPS * WIDTH, np.int32)
     groups, live = np.empty(QUEUE_GROUPS, np.int64), np.empty(_CHUNK_GROUPS, np.int64)
-    queue = _Queue(groups, found, starts, indices, parts)
-    steps = 0
-    for first in range(0, len(rays), _CHUNK_GROUPS):
-        count = min(_CHUNK_GROUPS, len(rays) - first)
+    queue, planes = _Queue(groups, found, starts, indices, parts), len(fan.edges_mm) - 1
+    for first_group in range(0, len(rays), _CHUNK_GROUPS):
+        count, first = min(_CHUNK_GROUPS, len(rays) - first_group), 0
         for i in range(count):
-            live[i] = (first + i) * _GROUP_SIZE
-        for plane in range(len(fan.edges_mm) - 1):
-            steps += count * WIDTH
-            count = _cross_plane(rays, live, count, plane, fan, matter, detail, table, kinked, queue, tally)
-            if count == 0:
-                break
-    return steps
+            live[i] = (first_group + i) * _GROUP_SIZE
+        while count and first < planes:
+            end = _stride_end(fan.edges_mm, first)
+            count = _stride(rays, live, count, first, end, fan, matter, detail, table, kinked, split, queue, tally)
+            first = end
+
+
+@njit(inline="always")
+def _stride_end(edges_mm: np.ndarray, first: int) -> int:
+    """The plane before which the stride from a plane on ends."""
+    end = min(first + _MOST_STRIDE_PLANES, len(edges_mm) - 1)
+    while end > first + 1 and edges_mm[end] - edges_mm[first] > _MOST_STRIDE_MM:
+        end -= 1
+    return end
 
 
 @leaf_kernel
-def _cross_plane(
+def _stride(
     rays: np.ndarray,
     live: np.ndarray,
     live_count: int,
-    plane: int,
+    first: int,
+    end: int,
     fan: FanGrid,
     matter: Matter,
     detail: SampledFan,
     table: DepthTable,
     kinked: bool,
+    split: Split,
     queue: _Queue,
     tally: np.ndarray,
 ) -> int:
-    """Take the live groups through a plane. Those that go on move to the front of `live`; return their number."""
-    groups, indices, parts = queue.groups, queue.indices, queue.parts
-    dz_mm, left = fan.edges_mm[plane + 1] - fan.edges_mm[plane], 0
+    """Take the live groups through a stride. Those that go on move to the front of `live`; return their number."""
+    edges_mm, left = fan.edges_mm, 0
+    length_mm = edges_mm[end] - edges_mm[first]
+    turn_mm = (edges_mm[_stride_end(edges_mm, end)] - edges_mm[first]) / 2  # from this stride's middle to the next's
     for start in range(0, live_count, QUEUE_GROUPS):
         count = min(QUEUE_GROUPS, live_count - start)
         for i in range(count):
-            groups[i] = live[start + i]
-        _locate(rays, queue, count, plane, fan, matter, table)
-        _read_matter(queue, count, plane, matter.cells)
-        if detail.fan.pitch_mm < fan.pitch_mm:
-            _read_detail(queue, count, plane, fan, detail)
-        _advance(rays, queue, count, dz_mm, table.rates, kinked)
-        if plane % 2 == 0:  # ξ turns slowly, so one turn serves this plane and the next
-            _turn(rays, queue, count, fan.edges_mm[min(plane + 2, len(fan.edges_mm) - 1)] - fan.edges_mm[plane])
-        left, deposits = _queue_deposits(rays, queue, count, table, kinked, fan.columns, live, left)
-        deposit(indices, parts, deposits, table.cumulative, tally, plane)
+            queue.groups[i] = live[start + i]
+        _begin(rays, queue, count, length_mm, table)
+        for plane in range(first, end):
+            dz_mm, middle_mm = edges_mm[plane + 1] - edges_mm[plane], (edges_mm[plane + 1] + edges_mm[plane]) / 2
+            _locate(rays, queue, count, middle_mm, middle_mm - edges_mm[first], fan, matter, kinked)
+            if detail.fan.pitch_mm < fan.pitch_mm:
+                _read_with_detail(queue, count, plane, fan, matter.cells, detail)
+            else:
+                _read_matter(queue, count, plane, matter.cells)
+            lever_mm = edges_mm[end] - middle_mm
+            deposits = _cross(rays, queue, count, dz_mm, lever_mm, table, kinked, fan.columns)
+            deposit(queue.indices, queue.parts, deposits, table.cumulative, table.reaches, split, tally, plane)
+        left = _settle(rays, queue, count, length_mm, turn_mm, table, kinked, live, left)
     return left
 
 
 @njit(inline="always")
-def _locate(
-    rays: np.ndarray, queue: _Queue, count: int, plane: int, fan: FanGrid, matter: Matter, table: DepthTable
-) -> None:
-    """Find where the groups cross the middle of a plane, their cells of matter there, and their rows of rates."""
-    half_mm = (fan.edges_mm[plane + 1] - fan.edges_mm[plane]) / 2
-    middle_mm, finer, half_dz = fan.edges_mm[plane] + half_mm, matter.refinement, splat(half_mm)
-    columns_per_mm = splat(1 / (fan.pitch_mm * (1 + middle_mm * fan.divergence_per_mm[0])))
-    rows_per_mm = splat(1 / (fan.pitch_mm * (1 + middle_mm * fan.divergence_per_mm[1])))
-    row_size = matter.cells.shape[2]
-    skipped = ((fan.first_row - matter.first_row) * row_size + fan.first_column - matter.first_column) * finer
+def _begin(rays: np.ndarray, queue: _Queue, count: int, length_mm: float, table: DepthTable) -> None:
+    """Find the groups' chords over a stride, and the trend g at the depth that they will likely have in its middle."""
+    length, found = splat(length_mm), queue.found
     for i in range(count):
         at, to = queue.groups[i], i * _FINDINGS * WIDTH
-        growth = load(rays, at + CROSS_MOMENT * WIDTH) * 2 + load(rays, at + ANGLE_MOMENT * WIDTH) * half_dz
-        sigma = sqrt(load(rays, at + RADIUS_MOMENT * WIDTH) + growth * half_dz)
-        x = load(rays, at + X * WIDTH) + load(rays, at + SLOPE_X * WIDTH) * half_dz
-        y = load(rays, at + Y * WIDTH) + load(rays, at + SLOPE_Y * WIDTH) * half_dz
-        column = (x + load(rays, at + XI_X * WIDTH) * sigma) * columns_per_mm - (fan.first_column + 0.5)
-        row = (y + load(rays, at + XI_Y * WIDTH) * sigma) * rows_per_mm - (fan.first_row + 0.5)
+        radius, depth = load(rays, at + RADIUS_MOMENT * WIDTH), load(rays, at + DEPTH * WIDTH)
+        growth = load(rays, at + CROSS_MOMENT * WIDTH) * 2 + load(rays, at + ANGLE_MOMENT * WIDTH) * length
+        sigma = sqrt(radius)
+        widening = (sqrt(radius + growth * length) - sigma) * (1 / length_mm)
+        for axis in range(2):
+            xi, own, to_axis = load(rays, at + (XI_X + axis) * WIDTH), at + axis * WIDTH, to + axis * WIDTH
+            store(found, to_axis + _X * WIDTH, load(rays, own + X * WIDTH) + xi * sigma)
+            store(found, to_axis + _SLOPE_X * WIDTH, load(rays, own + SLOPE_X * WIDTH) + xi * widening)
+        straggle = load(rays, at + STRAGGLE_NODE * WIDTH) * sqrt(at_least(load(rays, at + EXCESS_VARIANCE * WIDTH), 0))
+        store(found, to + _STRAGGLE * WIDTH, straggle)
+        store(found, to + _FIRST_DEPTH * WIDTH, depth)
+        for summed in range(_SCATTERED, _BENT + 1):
+            store(found, to + summed * WIDTH, splat(0))
+        _find_rates(queue, i, depth + load(rays, at + PACE * WIDTH) * (length_mm / 2), table)
+    for i in range(count):
+        store(found, (i * _FINDINGS + _TREND) * WIDTH, gather_listed(table.rates, 0, queue.starts, i * WIDTH)[0])
+
+
+@njit(inline="always")
+def _find_rates(queue: _Queue, i: int, depth_mm: Any, table: DepthTable) -> None:
+    row = at_most(at_least(depth_mm * (1 / table.step_mm) + 0.5, 0), len(table.rates) - 1)
+    store(queue.starts, i * WIDTH, floor(row) * table.rates.shape[1])
+
+
+@njit(inline="always")
+def _locate(
+    rays: np.ndarray,
+    queue: _Queue,
+    count: int,
+    z_mm: float,
+    along_mm: float,
+    fan: FanGrid,
+    matter: Matter,
+    kinked: bool,
+) -> None:
+    """Find where the groups cross z, which lies `along_mm` into their stride, and their cells of matter there."""
+    finer, along, found, row_size = matter.refinement, splat(along_mm), queue.found, matter.cells.shape[2]
+    columns_per_mm = splat(1 / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[0])))
+    rows_per_mm = splat(1 / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[1])))
+    skipped = ((fan.first_row - matter.first_row) * row_size + fan.first_column - matter.first_column) * finer
+    for i in range(count):
+        to = i * _FINDINGS * WIDTH
+        x = load(found, to + _X * WIDTH) + load(found, to + _SLOPE_X * WIDTH) * along
+        y = load(found, to + _Y * WIDTH) + load(found, to + _SLOPE_Y * WIDTH) * along
+        if kinked:
+            x += load(rays, queue.groups[i] + KINK_X * WIDTH) * load(found, to + _BENT * WIDTH)
+            y += load(rays, queue.groups[i] + KINK_Y * WIDTH) * load(found, to + _BENT * WIDTH)
+        column, row = x * columns_per_mm - (fan.first_column + 0.5), y * rows_per_mm - (fan.first_row + 0.5)
         column, row = at_most(at_least(column, 0), fan.columns - 1.001), at_most(at_least(row, 0), fan.rows - 1.001)
-        store(queue.found, to + _COLUMN * WIDTH, column)
-        store(queue.found, to + _ROW * WIDTH, row)
+        store(found, to + _COLUMN * WIDTH, column)
+        store(found, to + _ROW * WIDTH, row)
         cell = floor((row + 0.5) * finer) * row_size + (floor((column + 0.5) * finer) + skipped)
-        store(queue.starts, (i * _STARTS + _CELL_START) * WIDTH, cell * PROPERTIES)
-        step = at_most(at_least(load(rays, at + DEPTH * WIDTH) * (1 / table.step_mm) + 1, 0), len(table.rates) - 1)
-        store(queue.starts, (i * _STARTS + _RATE_START) * WIDTH, floor(step) * table.rates.shape[1])
+        store(queue.starts, i * WIDTH, cell * PROPERTIES)
 
 
 @njit(inline="always")
@@ -213,8 +283,8 @@ def _cells(queue: _Queue, i: int, plane: int, cells: np.ndarray, rays_per_line: 
     """The properties of a group's cells. The next plane's are fetched ahead, once for each cache line."""
     size = cells.shape[1] * cells.shape[2] * PROPERTIES
     for lane in range(0, WIDTH, rays_per_line):
-        prefetch(cells, (plane + 1) * size + queue.starts[np.uint64(i), _CELL_START, lane])
-    return gather_listed(cells, plane * size, queue.starts, (i * _STARTS + _CELL_START) * WIDTH)
+        prefetch(cells, (plane + 1) * size + queue.starts[np.uint64(i * WIDTH + lane)])
+    return gather_listed(cells, plane * size, queue.starts, i * WIDTH)
 
 
 @njit(inline="always")
@@ -226,8 +296,10 @@ def _read_matter(queue: _Queue, count: int, plane: int, cells: np.ndarray) -> No
 
 
 @njit(inline="always")
-def _read_detail(queue: _Queue, count: int, plane: int, fan: FanGrid, detail: SampledFan) -> None:
-    """Replace the matter of the rays that lie within the finer cells."""
+def _read_with_detail(
+    queue: _Queue, count: int, plane: int, fan: FanGrid, coarse: np.ndarray, detail: SampledFan
+) -> None:
+    """`_read_matter`, from the finer cells for the rays that lie within them."""
     cells, finer, first_column, first_row = detail.matter
     rows, columns, per_cell = cells.shape[1], cells.shape[2], fan.pitch_mm / detail.fan.pitch_mm * finer
     to_column = (fan.first_column + 0.5) * per_cell - first_column * finer
@@ -238,53 +310,73 @@ def _read_detail(queue: _Queue, count: int, plane: int, fan: FanGrid, detail: Sa
         row = floor(load(queue.found, to + _ROW * WIDTH) * per_cell + to_row)
         inside = at_most(at_least(at_most(at_most(column + 1, columns - column), at_most(row + 1, rows - row)), 0), 1)
         store(queue.found, to + _IN_DETAIL * WIDTH, inside)
-        store(queue.starts, (i * _STARTS + _CELL_START) * WIDTH, (row * columns + column) * inside * PROPERTIES)
+        if any_below(inside, 1):
+            properties = _cells(queue, i, plane, coarse, 2)
+            for which in range(PROPERTIES):
+                store(queue.found, to + (_STOPPING + which) * WIDTH, properties[which] * (1 - inside))
+        else:
+            for which in range(PROPERTIES):
+                store(queue.found, to + (_STOPPING + which) * WIDTH, splat(0))
+        store(queue.starts, i * WIDTH, (row * columns + column) * inside * PROPERTIES)
     for i in range(count):
-        properties, inside = _cells(queue, i, plane, cells, 1), load(queue.found, (i * _FINDINGS + _IN_DETAIL) * WIDTH)
+        properties = _cells(queue, i, plane, cells, 1)
+        inside = load(queue.found, (i * _FINDINGS + _IN_DETAIL) * WIDTH)
         for which in range(PROPERTIES):
-            to = (i * _FINDINGS + _STOPPING + which) * WIDTH
-            store(queue.found, to, load(queue.found, to) * (1 - inside) + properties[which] * inside)
+            add_scaled(queue.found, (i * _FINDINGS + _STOPPING + which) * WIDTH, properties[which], inside)
 
 
 @njit(inline="always")
-def _advance(rays: np.ndarray, queue: _Queue, count: int, dz_mm: float, rates: np.ndarray, kinked: bool) -> None:
-    """Move the groups to the plane's far face."""
-    dz, found = splat(dz_mm), queue.found
+def _cross(
+    rays: np.ndarray,
+    queue: _Queue,
+    count: int,
+    dz_mm: float,
+    lever_mm: float,
+    table: DepthTable,
+    kinked: bool,
+    columns: int,
+) -> int:
+    """Take the groups through a plane whose middle is `lever_mm` from the stride's end; return the deposits queued."""
+    last_row, found, dz, deposits = splat(table.cumulative.shape[1] - 1), queue.found, splat(dz_mm), 0
+    per_mm = last_row / (table.step_mm * (len(table.rates) - 1))
     for i in range(count):
         at, to = queue.groups[i], i * _FINDINGS * WIDTH
-        g, scattering_per_mm, absorption_per_mm, variance_per_mm = gather_listed(
-            rates, 0, queue.starts, (i * _STARTS + _RATE_START) * WIDTH
+        path, depth, slope = (
+            load(rays, at + PATH * WIDTH),
+            load(rays, at + DEPTH * WIDTH),
+            load(found, to + _SLOPE * WIDTH),
         )
-        slope = load(found, to + _SLOPE * WIDTH)
-        slope_x, slope_y = load(rays, at + SLOPE_X * WIDTH), load(rays, at + SLOPE_Y * WIDTH)
-        path, depth = load(rays, at + PATH * WIDTH), load(rays, at + DEPTH * WIDTH)
-        length, ratio = path * dz, load(found, to + _STOPPING * WIDTH) + slope * g
-        counted = ratio * length
+        length, ratio = path * dz, load(found, to + _STOPPING * WIDTH) + slope * load(found, to + _TREND * WIDTH)
+        window = ratio * length
         if kinked:
             past = depth - load(rays, at + KINK_DEPTH * WIDTH)
-            after = _share_after(past, counted, load(rays, at + KINK_SPAN * WIDTH))
+            after = _share_after(past, window, load(rays, at + KINK_SPAN * WIDTH))
             secant = load(rays, at + KINK_SECANT * WIDTH)
-            path, counted = path * after * secant, counted * after * secant
+            path, window = path * after * secant, window * after * secant
             length *= 1 + after * (secant - 1)
-            slope_x += after * load(rays, at + KINK_X * WIDTH)
-            slope_y += after * load(rays, at + KINK_Y * WIDTH)
-        store(rays, at + DEPTH * WIDTH, depth + ratio * length)
-        store(rays, at + X * WIDTH, load(rays, at + X * WIDTH) + slope_x * dz)
-        store(rays, at + Y * WIDTH, load(rays, at + Y * WIDTH) + slope_y * dz)
+            add_scaled(found, to + _BENT * WIDTH, after, dz)
+        depth += ratio * length
+        store(rays, at + DEPTH * WIDTH, depth)
+        scattered = load(found, to + _SCATTERING * WIDTH) * length
+        add_scaled(found, to + _SCATTERED * WIDTH, scattered, 1)
+        add_scaled(found, to + _SCATTERED_LEVER * WIDTH, scattered, lever_mm)
+        add_scaled(found, to + _ABSORBED * WIDTH, load(found, to + _ABSORPTION * WIDTH), length)
+        add_scaled(found, to + _SLOPED * WIDTH, slope, length)
 
-        angle, cross = load(rays, at + ANGLE_MOMENT * WIDTH), load(rays, at + CROSS_MOMENT * WIDTH)
-        gain = load(found, to + _SCATTERING * WIDTH) * scattering_per_mm * length
-        radius = load(rays, at + RADIUS_MOMENT * WIDTH) + dz * (cross + cross + dz * (angle + gain * (1 / 3)))
-        store(rays, at + RADIUS_MOMENT * WIDTH, radius)
-        store(rays, at + CROSS_MOMENT * WIDTH, cross + dz * (angle + gain * 0.5))
-        store(rays, at + ANGLE_MOMENT * WIDTH, angle + gain)
-        excess_absorption = (load(found, to + _ABSORPTION * WIDTH) - ratio) * absorption_per_mm
-        weight = load(rays, at + WEIGHT * WIDTH) * (1 - excess_absorption * length)
-        store(rays, at + WEIGHT * WIDTH, weight)
-        variance = load(rays, at + EXCESS_VARIANCE * WIDTH) - slope * variance_per_mm * length
-        store(rays, at + EXCESS_VARIANCE * WIDTH, variance)
-        store(found, to + _WINDOW * WIDTH, counted)
-        store(found, to + _TRACK * WIDTH, weight * path)
+        depth += load(found, to + _STRAGGLE * WIDTH)
+        if kinked:
+            wider = at_least(load(rays, at + PEAK_SPAN * WIDTH), window)
+            depth, window = depth + load(rays, at + RECOIL_DEPTH * WIDTH) + (wider - window) * 0.5, wider
+        near = at_most(at_least(floor((depth - window) * per_mm + 0.5), 0), last_row)
+        far = at_least(floor(depth * per_mm + 0.5), near + 1)
+        track = load(rays, at + WEIGHT * WIDTH) * path
+        column, row = load(found, to + _COLUMN * WIDTH), load(found, to + _ROW * WIDTH)
+        enqueue(queue.indices, queue.parts, deposits, columns, column, row, track * per_mm / (far - near))
+        enqueue_rows(queue.indices, deposits, near, at_most(far, last_row))
+        enqueue_points(queue.indices, deposits, load(rays, at + POINT * WIDTH))
+        # A ray gives nothing once it has stopped, nor before its collision.
+        deposits += WIDTH * any_below((near - last_row) * track, 0)
+    return deposits
 
 
 @njit(inline="always")
@@ -298,53 +390,66 @@ def _share_after(past_mm: Any, step_mm: Any, span_mm: Any) -> Any:
 
 
 @njit(inline="always")
-def _turn(rays: np.ndarray, queue: _Queue, count: int, dz_mm: float) -> None:
-    """Turn each ξ by k·dz·√((A₀ − A₁²/A₂) / A₂): the root is the spread of angles at a given position, over σ."""
-    for i in range(count):
-        at = queue.groups[i]
-        cross, radius = load(rays, at + CROSS_MOMENT * WIDTH), load(rays, at + RADIUS_MOMENT * WIDTH)
-        emittance = sqrt(at_least(load(rays, at + ANGLE_MOMENT * WIDTH) * radius - cross * cross, 0))
-        turn = at_most(emittance * (splat(TURN_FACTOR * dz_mm) / (radius + UNTURNED_MM2)), _MOST_TURN_RAD)
-        turn *= load(rays, at + HAND * WIDTH)
-        # These two series keep the length of ξ to 1 + turn⁶/128.
-        cosine, sine = 1 - turn * turn * 0.5, turn * (1 - turn * turn * 0.125)
-        x, y = load(rays, at + XI_X * WIDTH), load(rays, at + XI_Y * WIDTH)
-        store(rays, at + XI_X * WIDTH, x * cosine - y * sine)
-        store(rays, at + XI_Y * WIDTH, y * cosine + x * sine)
-
-
-@njit(inline="always")
-def _queue_deposits(
+def _settle(
     rays: np.ndarray,
     queue: _Queue,
     count: int,
+    length_mm: float,
+    turn_mm: float,
     table: DepthTable,
     kinked: bool,
-    columns: int,
     live: np.ndarray,
     left: int,
-) -> tuple[int, int]:
-    """Queue the step's deposits. Groups that go on join the `left` live ones. Return the new numbers of both."""
-    last_row, found, deposits = splat(table.cumulative.shape[1] - 1), queue.found, 0
-    per_mm = last_row / (table.step_mm * (len(table.rates) - 1))
+) -> int:
+    """Bring the groups up to the stride's end. Those that go on join the `left` live ones; return their new number."""
+    length, found, end_mm = splat(length_mm), queue.found, table.step_mm * (len(table.rates) - 1)
+    for i in range(count):
+        depths = load(rays, queue.groups[i] + DEPTH * WIDTH) + load(found, (i * _FINDINGS + _FIRST_DEPTH) * WIDTH)
+        _find_rates(queue, i, depths * 0.5, table)
     for i in range(count):
         at, to = queue.groups[i], i * _FINDINGS * WIDTH
-        straggle = load(rays, at + STRAGGLE_NODE * WIDTH) * sqrt(at_least(load(rays, at + EXCESS_VARIANCE * WIDTH), 0))
-        depth, window = load(rays, at + DEPTH * WIDTH) + straggle, load(found, to + _WINDOW * WIDTH)
+        _, power, absorption_per_mm, variance_per_mm = gather_listed(table.rates, 0, queue.starts, i * WIDTH)
+        for axis in range(2):
+            own = at + axis * WIDTH
+            add_scaled(rays, own + X * WIDTH, load(rays, own + SLOPE_X * WIDTH), length)
+            if kinked:
+                add_scaled(rays, own + X * WIDTH, load(rays, own + KINK_X * WIDTH), load(found, to + _BENT * WIDTH))
+        depth = load(rays, at + DEPTH * WIDTH)
+        gained = depth - load(found, to + _FIRST_DEPTH * WIDTH)
+        store(rays, at + PACE * WIDTH, gained * (1 / length_mm))
+        excess = (load(found, to + _ABSORBED * WIDTH) - gained) * absorption_per_mm
+        store(rays, at + WEIGHT * WIDTH, load(rays, at + WEIGHT * WIDTH) * (1 - excess * (1 - excess * 0.5)))
+        sloped = 0 - load(found, to + _SLOPED * WIDTH)
+        add_scaled(rays, at + EXCESS_VARIANCE * WIDTH, sloped, variance_per_mm)
+
+        angle, cross = load(rays, at + ANGLE_MOMENT * WIDTH), load(rays, at + CROSS_MOMENT * WIDTH)
+        gain = load(found, to + _SCATTERED_LEVER * WIDTH) * power
+        # Within the stride the third moment is taken as that of uniform matter.
+        radius = load(rays, at + RADIUS_MOMENT * WIDTH) + length * (cross + cross + length * angle + gain * (2 / 3))
+        cross, angle = cross + length * angle + gain, angle + load(found, to + _SCATTERED * WIDTH) * power
+        store(rays, at + RADIUS_MOMENT * WIDTH, radius)
+        store(rays, at + CROSS_MOMENT * WIDTH, cross)
+        store(rays, at + ANGLE_MOMENT * WIDTH, angle)
+
+        depth += load(found, to + _STRAGGLE * WIDTH)
         if kinked:
-            wider = at_least(load(rays, at + PEAK_SPAN * WIDTH), window)
-            depth, window = depth + load(rays, at + RECOIL_DEPTH * WIDTH) + (wider - window) * 0.5, wider
-        near = at_most(at_least(floor((depth - window) * per_mm + 0.5), 0), last_row)
-        far = at_least(floor(depth * per_mm + 0.5), near + 1)
-        track, column, row = (
-            load(found, to + _TRACK * WIDTH),
-            load(found, to + _COLUMN * WIDTH),
-            load(found, to + _ROW * WIDTH),
-        )
-        enqueue(queue.indices, queue.parts, deposits, columns, column, row, track * per_mm / (far - near))
-        enqueue_rows(queue.indices, deposits, near, at_most(far, last_row))
-        if not kinked or any_below(0 - track, 0):  # before its collision a ray gives nothing
-            deposits += WIDTH
+            depth += load(rays, at + RECOIL_DEPTH * WIDTH) - load(rays, at + PEAK_SPAN * WIDTH) * 0.5
         live[left] = at
-        left += any_below(near if kinked else far, last_row)
-    return left, deposits
+        left += any_below(depth, end_mm)
+    for i in range(count):
+        _turn(rays, queue.groups[i], turn_mm)
+    return left
+
+
+@njit(inline="always")
+def _turn(rays: np.ndarray, at: int, dz_mm: float) -> None:
+    """Turn a group's ξ by k·dz·√((A₀ − A₁²/A₂) / A₂): the root is the spread of angles at a given position, over σ."""
+    cross, radius = load(rays, at + CROSS_MOMENT * WIDTH), load(rays, at + RADIUS_MOMENT * WIDTH)
+    emittance = sqrt(at_least(load(rays, at + ANGLE_MOMENT * WIDTH) * radius - cross * cross, 0))
+    turn = at_most(emittance * (splat(TURN_FACTOR * dz_mm) / (radius + UNTURNED_MM2)), _MOST_TURN_RAD)
+    turn *= load(rays, at + HAND * WIDTH)
+    # These two series keep the length of ξ to 1 + turn⁶/128.
+    cosine, sine = 1 - turn * turn * 0.5, turn * (1 - turn * turn * 0.125)
+    x, y = load(rays, at + XI_X * WIDTH), load(rays, at + XI_Y * WIDTH)
+    store(rays, at + XI_X * WIDTH, x * cosine - y * sine)
+    store(rays, at + XI_Y * WIDTH, y * cosine + x * sine)

@@ -127,6 +127,17 @@ def load(_typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def spread_load(_typing: Any, array: Any, offset: Any) -> Any:
+    """One element in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = builder.load(_address(context, builder, signature, values))
+        return _operands(context, builder, types.void(types.float32), [element])[0]
+
+    return (_LANES(array, offset), generate) if _holds(array, types.float32) else None
+
+
+@intrinsic
 def store(_typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write eight elements; into an int32 array, their whole parts."""
 
@@ -138,6 +149,20 @@ def store(_typing: Any, array: Any, offset: Any, value: Any) -> Any:
     if _holds(array, types.float32) or _holds(array, types.int32):
         return types.void(array, offset, _LANES), generate
     return None
+
+
+@intrinsic
+def store_index(_typing: Any, array: Any, offset: Any, major: Any, size: Any, minor: Any) -> Any:
+    """Write major × size + minor into an int32 array. A float32 could not hold the sum."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        factor = context.cast(builder, values[3], signature.args[3], types.int32)
+        factors = builder.insert_element(ir.Constant(_INTS, ir.Undefined), factor, _INT(0))
+        product = builder.mul(builder.fptosi(values[2], _INTS), _shuffle(builder, factors, factors, [0] * WIDTH))
+        address = builder.bitcast(_address(context, builder, signature, values), _INTS.as_pointer())
+        builder.store(builder.add(product, builder.fptosi(values[4], _INTS)), address, align=4)
+
+    return (types.void(array, offset, _LANES, size, _LANES), generate) if _holds(array, types.int32) else None
 
 
 @intrinsic
@@ -169,7 +194,7 @@ def add_scaled(_typing: Any, array: Any, offset: Any, value: Any, factor: Any) -
 def _prefetch(builder: Any, address: Any) -> None:
     function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
     function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], function_type)
-    options = _INT(0), _INT(2), _INT(1)  # for reading, into the second level, as data
+    options = _INT(0), _INT(3), _INT(1)  # for reading, into the first level, as data
     builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *options])
 
 
@@ -237,11 +262,11 @@ def any_below(_typing: Any, value: Any, bound: Any) -> Any:
 
 
 @intrinsic
-def first_lane(_typing: Any, value: Any) -> Any:
+def lane_of(_typing: Any, value: Any, lane: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.extract_element(values[0], _INT(0))
+        return builder.extract_element(*values)
 
-    return types.float32(_LANES), generate
+    return types.float32(_LANES, types.int32), generate
 
 
 @intrinsic

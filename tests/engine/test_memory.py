@@ -8,7 +8,8 @@ import pytest
 from support.engine_cases import field, lattice, layer, water
 
 from dbs_plugin import InputError
-from dbs_plugin.engine import influence, memory
+from dbs_plugin.engine import memory
+from dbs_plugin.engine.influence import spot_groups
 from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.settings import Settings
 
@@ -53,10 +54,10 @@ def test_the_processs_own_limit_counts(kind):
 
 
 def test_influence_matrices_are_refused_from_a_few_columns(monkeypatch):
-    phantom, marched, transport = water(), [], influence.transport
+    phantom, marched, transport = water(), [], spot_groups.transport
     engine = PlanEngine([field(layer(80, lattice(20)))], Settings("draft"))
-    needed_bytes = 32 * engine.influence(phantom, phantom.grid)[0].nnz
-    monkeypatch.setattr(influence, "transport", lambda *given: marched.append(1) or transport(*given))
+    needed_bytes = 28 * engine.influence(phantom, phantom.grid)[0].nnz
+    monkeypatch.setattr(spot_groups, "transport", lambda *given, **more: marched.append(1) or transport(*given, **more))
     leave(monkeypatch, 0.8 * needed_bytes)
     with pytest.raises(InputError, match=r"influence matrices would need about .* this test has room .*coarser --grid"):
         engine.influence(phantom, phantom.grid)

@@ -13,7 +13,7 @@ from dbs_plugin.engine.layout.path_checks import check_path, missed, under_spots
 from dbs_plugin.engine.layout.planes import PROBE_REFINEMENT, choose_planes, planes_to_stop
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
-from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, resolution
+from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, is_lone_spot, resolution
 from dbs_plugin.engine.settings import Quality
 from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.tail import MAX_REDUCED_RADIUS
@@ -167,7 +167,7 @@ def lay_out(
     )
 
     area_mm2 = sum(footprint_mm2(layer.positions_mm) for layer in field.layers)
-    finer = sizes.for_matter(planes.roughness_mm, False).for_small_field(size_mm2(field))
+    finer = sizes.for_matter(planes.roughness_mm, False).for_small_field(size_mm2(field), is_lone_spot(area_mm2))
     if finer.pitch_mm < sizes.pitch_mm:
         return lay_out(field, solutions, media, grid, quality, workers, finer)
 

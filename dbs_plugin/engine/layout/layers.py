@@ -26,6 +26,8 @@ class ReadyLayer(NamedTuple):
     solution: Solution
     entrance: Entrance
     bundles: tuple[Bundle, ...]
+    rim_of_mm: np.ndarray  # the spots beyond which the rays' lattice is thinned: the whole layer's, or none
+    node_work: float  # in proportion to the time that a node takes
 
 
 class ReadyField(NamedTuple):
@@ -40,7 +42,8 @@ def ready_layer(field: Field, layer: Layer, solution: Solution, layout: Layout) 
     depth_mm = entrance.depths_mm[-1]
     shifter_mm2 = drifted(entrance.shifter_moments, max(-entrance.z_mm, 0))[2]
     scattered_mm2 = (shifter_mm2 + solution.scattered_mm(depth_mm, solution.range_mm - depth_mm) ** 2) / 2
-    count = layout.resolution.nodes(footprint_mm2(layer.positions_mm), scattered_mm2, layout.area_mm2)
+    area_mm2 = footprint_mm2(layer.positions_mm)
+    count = layout.resolution.nodes(area_mm2, scattered_mm2, layout.area_mm2)
     elastic_count = layout.resolution.elastic_nodes(count, len(field.layers))
     bundles, collisions = [], CollisionGrid(solution)
     for gaussian in layer.gaussians:
@@ -56,4 +59,6 @@ def ready_layer(field: Field, layer: Layer, solution: Solution, layout: Layout) 
             Bundle(core_nodes(*source, rule_size(own / 4)), "sources", False),
             Bundle(elastic_nodes(*source, rule_size(len(elastic) / 8), collisions), "sources", True),
         ]
-    return ReadyLayer(layer, solution, entrance, tuple(bundles))
+    rim_of_mm = layer.positions_mm[: None if layout.resolution.thins_rims(len(field.layers)) else 0]
+    node_work = area_mm2 * float(np.interp(max(solution.end_mm - depth_mm, 1), *layout.path[::-1]))
+    return ReadyLayer(layer, solution, entrance, tuple(bundles), rim_of_mm, node_work)

@@ -1,15 +1,16 @@
 """Merging the threads' tallies into moments of the fluence spectrum."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
 
 from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
 from dbs_plugin.engine.workers import Workers
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
-from heterogeneity.marching.resample import FanValues, in_plane, three_weights
+from heterogeneity.marching.resample import CoarsePlanes, FanValues, three_weights
 from heterogeneity.marching.simd import WIDTH, add_scaled, any_below, at_most, kernel, leaf_kernel, load, splat, store
 
 SPLINE_BLUR_CELLS2 = 1 / 4  # the variance added by reading the wide cells through a quadratic B-spline
@@ -30,100 +31,142 @@ class FieldValues(NamedTuple):
     narrow: FanValues  # everything
     wide: FanValues  # the halo alone
     energy: FieldEnergy
+    coarse_planes: CoarsePlanes
+
+
+class Merged(NamedTuple):
+    values: FanValues
+    bounds: np.ndarray  # [plane, (first row, end row, first column, end column)] of the cells that are not zero
+    inside_mev: float
+    beside_mev: float  # in the outermost cells, where all that left the grid was counted
+
+
+def add_up(tallies: np.ndarray, workers: Workers) -> np.ndarray:
+    """Sum tallies[thread] into the first, and return that."""
+    bounds = np.empty((tallies.shape[2], 4), np.int64)
+    if len(tallies) > 1:
+        workers.over(len(bounds), lambda planes: _add_up(tallies, planes.start, planes.stop, bounds))
+    return tallies[0]
 
 
 def merged(
-    tallies: np.ndarray,
-    sampled: SampledFan,
-    has_slope: bool,
-    sharpens: bool,
-    coarser: FanValues | None,
-    workers: Workers,
-) -> tuple[FanValues, float, float]:
+    tallies: np.ndarray, sampled: SampledFan, has_slope: bool, sharpens: bool, coarser: Merged | None, workers: Workers
+) -> Merged:
     """Sum tallies[thread] into the first, per mm², and add the values of a grid with wider cells or thicker planes.
 
-    Also return the energy in MeV that the tallies hold, inside and in the outermost cells, where all that left the
-    grid was counted. The matter's second property is the slope of its stopping power ratio if `has_slope`.
-    If it `sharpens`, the sum is rid of the blur of the deposit, and of that which the next finer grid will add.
+    The energies are those of the tallies alone. The matter's second property is the slope of its stopping power ratio
+    if `has_slope`. If it `sharpens`, the sum is rid of the blur of the deposit, and of that which the next finer grid
+    will add.
     """
     fan, per_mm2 = sampled.fan, 1 / sampled.fan.cell_areas_mm2()
-    added = coarser or FanValues(fan, tallies[0, :0])
-    centres_mm = added.fan.centres_mm()[2]
+    own = Merged(FanValues(fan, tallies[0]), np.empty((len(per_mm2), 4), np.int64), 0.0, 0.0)
+    added = coarser or own._replace(values=FanValues(fan, tallies[0, :0]))
+    centres_mm = added.values.fan.centres_mm()[2]
     positions = np.interp(fan.centres_mm()[2], centres_mm, np.arange(len(centres_mm)))
-    inputs = tallies, fan, sampled.matter, float(has_slope), sharpens, per_mm2, added, positions
-    inside_mev, beside_mev = np.sum(
-        workers.over(len(per_mm2), lambda planes: _merge(*inputs, planes.start, planes.stop)), axis=0
-    )
-    return FanValues(fan, tallies[0]), float(inside_mev), float(beside_mev)
+    inputs = tallies, own, sampled.matter, float(has_slope), sharpens, per_mm2, added, positions
+    energies_mev = workers.over(len(per_mm2), lambda planes: _merge(*inputs, planes.start, planes.stop))
+    return Merged(own.values, own.bounds, *map(sum, zip(*energies_mev, strict=True)))
 
 
 @kernel
 def _merge(
     tallies: np.ndarray,
-    fan: FanGrid,
+    own: Merged,
     matter: Matter,
     slope_factor: float,
     sharpens: bool,
     per_mm2: np.ndarray,
-    coarser: FanValues,
+    coarser: Merged,
     positions: np.ndarray,
     first: int,
     end: int,
 ) -> tuple[float, float]:
-    inside_mev = beside_mev = 0.0
+    (fan, values), inside_mev, beside_mev = own.values, 0.0, 0.0
+    line = np.empty((coarser.values.fan.columns, WIDTH), np.float32)
+    starts, weights = np.empty(fan.columns, np.int64), np.empty((fan.columns, 3), np.float32)
     for plane in range(first, end):
-        inside, beside = _sum_plane(tallies, fan, plane, per_mm2[plane], matter, slope_factor)
+        _add_up(tallies, plane, plane + 1, own.bounds)
+        bounds = own.bounds[plane]
+        inside, beside = _scale(values, fan, plane, bounds, per_mm2[plane], matter, slope_factor)
         thickness_mm = fan.edges_mm[plane + 1] - fan.edges_mm[plane]
         inside_mev, beside_mev = inside_mev + inside * thickness_mm, beside_mev + beside * thickness_mm
         if sharpens:
-            _sharpen(tallies[0], plane, DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2)
-        if len(coarser.values) and coarser.fan.pitch_mm == fan.pitch_mm:
-            _add_between_planes(coarser.values, positions[plane], tallies[0], plane)
-        elif len(coarser.values):
-            _add_across_plane(coarser.fan, coarser.values, fan, tallies[0], plane)
+            _sharpen(values, plane, bounds, DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2)
+        if len(coarser.values.values) and coarser.values.fan.pitch_mm == fan.pitch_mm:
+            _add_between_planes(coarser, positions[plane], values, plane, bounds)
+        elif len(coarser.values.values):
+            _add_across_plane(coarser.values, own.values, plane, line, starts, weights)
+            bounds[0], bounds[1], bounds[2], bounds[3] = 0, fan.rows, 0, fan.columns
     return inside_mev, beside_mev
 
 
 @leaf_kernel
-def _sum_plane(
-    tallies: np.ndarray, fan: FanGrid, plane: int, per_mm2: float, matter: Matter, slope_factor: float
-) -> tuple[float, float]:
+def _add_up(tallies: np.ndarray, first: int, end: int, bounds: np.ndarray) -> None:
+    """Sum some planes into the first thread's tally, and find their bounds."""
     threads, blocks, planes, rows, columns, _ = tallies.shape
+    for plane in range(first, end):
+        low_row, end_row, low_column, end_column = rows, 0, columns, 0
+        for block in range(blocks):
+            for row in range(rows):
+                at, left, right = ((block * planes + plane) * rows + row) * columns * WIDTH, 0, columns
+                for thread in range(1, threads):
+                    for own in range(at, at + columns * WIDTH, WIDTH):
+                        add_scaled(tallies, own, load(tallies, thread * (tallies.size // threads) + own), 1)
+                while left < right and _is_zero(load(tallies, at + left * WIDTH)):
+                    left += 1
+                while left < right and _is_zero(load(tallies, at + (right - 1) * WIDTH)):
+                    right -= 1
+                if left < right:  # sharpening will reach one cell further
+                    low_row, end_row = min(low_row, row - 1), max(end_row, row + 2)
+                    low_column, end_column = min(low_column, left - 1), max(end_column, right + 1)
+        bounds[plane, 0], bounds[plane, 1] = max(low_row, 0), min(end_row, rows)
+        bounds[plane, 2], bounds[plane, 3] = max(low_column, 0), min(end_column, columns)
+
+
+@njit(inline="always")
+def _is_zero(value: Any) -> bool:
+    return not any_below(at_most(value, 0 - value), 0)
+
+
+@leaf_kernel
+def _scale(
+    values: np.ndarray,
+    fan: FanGrid,
+    plane: int,
+    bounds: np.ndarray,
+    per_mm2: float,
+    matter: Matter,
+    slope_factor: float,
+) -> tuple[float, float]:
+    """Take a plane per mm², and empty its outermost cells. Return the MeV per mm in the inner ones, and in those."""
+    blocks, planes, rows, columns, _ = values.shape
     cells, finer = matter.cells, matter.refinement
     inside_mev_mm = beside_mev_mm = 0.0
-    for block in range(blocks):
-        for row in range(rows):
-            for column in range(columns):
+    for row in range(bounds[0], bounds[1]):
+        # For speed, take the matter of one of the finer cells, another in each plane.
+        media = cells[plane, (fan.first_row - matter.first_row + row) * finer + plane % finer]
+        first, line = (fan.first_column - matter.first_column) * finer + plane // finer % finer, values[0, plane, row]
+        for column in range(bounds[2], bounds[3]):
+            own, i = np.uint64(column), np.uint64(first + column * finer)
+            energy_mev_mm = media[i, 0] * line[own, DOSE] + media[i, 1] * slope_factor * line[own, DOSE_TREND]
+            is_inside = 0 < row < rows - 1 and 0 < column < columns - 1
+            inside_mev_mm += energy_mev_mm * is_inside
+            beside_mev_mm += energy_mev_mm * (not is_inside)
+            for block in range(blocks):
                 at = (((block * planes + plane) * rows + row) * columns + column) * WIDTH
-                value = load(tallies, at)
-                for thread in range(1, threads):
-                    value += load(tallies, thread * blocks * planes * rows * columns * WIDTH + at)
-                if not any_below(at_most(value, 0 - value), 0):
-                    continue
-                store(tallies, at, value)
-                energy_mev_mm = 0.0
-                if block == 0:  # for speed, take the matter of one of the finer cells, another in each plane
-                    j = (fan.first_row - matter.first_row + row) * finer + plane % finer
-                    i = (fan.first_column - matter.first_column + column) * finer + plane // finer % finer
-                    trend = slope_factor * tallies[0, 0, plane, row, column, DOSE_TREND]
-                    energy_mev_mm = cells[plane, j, i, 0] * tallies[0, 0, plane, row, column, DOSE]
-                    energy_mev_mm += cells[plane, j, i, 1] * trend
-                if 0 < row < rows - 1 and 0 < column < columns - 1:
-                    inside_mev_mm += energy_mev_mm
-                    store(tallies, at, value * per_mm2)
-                else:
-                    beside_mev_mm += energy_mev_mm
-                    store(tallies, at, splat(0))
+                store(values, at, load(values, at) * (per_mm2 * is_inside))
     return inside_mev_mm, beside_mev_mm
 
 
 @leaf_kernel
-def _sharpen(values: np.ndarray, plane: int, variance_cells2: float) -> None:
+def _sharpen(values: np.ndarray, plane: int, bounds: np.ndarray, variance_cells2: float) -> None:
     """Take a variance out of a plane's inner cells along both axes, by one step of diffusion backwards."""
     blocks, planes, rows, columns, _ = values.shape
-    for block in range(blocks):
-        corner = ((block * planes + plane) * rows + 1) * columns + 1
-        for lines, across, cells, along in ((rows - 2, columns, columns - 2, 1), (columns - 2, 1, rows - 2, columns)):
+    first_row, first_column = max(bounds[0], 1), max(bounds[2], 1)
+    height, width = min(bounds[1], rows - 1) - first_row, min(bounds[3], columns - 1) - first_column
+    for block in range(blocks if height > 0 and width > 0 else 0):
+        corner = ((block * planes + plane) * rows + first_row) * columns + first_column
+        for lines, across, cells, along in ((height, columns, width, 1), (width, 1, height, columns)):
             for line in range(lines):
                 at, inflow = (corner + line * across) * WIDTH, splat(0)
                 for _ in range(cells - 1):
@@ -133,33 +176,46 @@ def _sharpen(values: np.ndarray, plane: int, variance_cells2: float) -> None:
                 store(values, at, load(values, at) + inflow)
 
 
-@kernel
-def _add_between_planes(thick: np.ndarray, position: float, values: np.ndarray, plane: int) -> None:
-    blocks, planes, rows, columns, _ = values.shape
+@leaf_kernel
+def _add_between_planes(coarser: Merged, position: float, values: np.ndarray, plane: int, bounds: np.ndarray) -> None:
+    (blocks, planes, rows, columns, _), thick = values.shape, coarser.values.values
     size, below = rows * columns * WIDTH, int(position)
     above, share = min(below + 1, thick.shape[1] - 1), np.float32(position - below)
+    one, other = coarser.bounds[below], coarser.bounds[above]
+    first_row, end_row = min(one[0], other[0]), max(one[1], other[1])
+    first_column, end_column = min(one[2], other[2]), max(one[3], other[3])
     for block in range(blocks):
-        for at in range(0, size, WIDTH):
-            first = load(thick, (block * thick.shape[1] + below) * size + at)
-            value = first + (load(thick, (block * thick.shape[1] + above) * size + at) - first) * share
-            add_scaled(values, (block * planes + plane) * size + at, value, np.float32(1))
+        for row in range(first_row, end_row):
+            for at in range((row * columns + first_column) * WIDTH, (row * columns + end_column) * WIDTH, WIDTH):
+                first = load(thick, (block * thick.shape[1] + below) * size + at)
+                value = first + (load(thick, (block * thick.shape[1] + above) * size + at) - first) * share
+                add_scaled(values, (block * planes + plane) * size + at, value, 1)
+    bounds[0], bounds[1] = min(bounds[0], first_row), max(bounds[1], end_row)
+    bounds[2], bounds[3] = min(bounds[2], first_column), max(bounds[3], end_column)
 
 
 @leaf_kernel
-def _add_across_plane(wide_fan: FanGrid, wide: np.ndarray, fan: FanGrid, values: np.ndarray, plane: int) -> None:
-    blocks, planes, rows, columns, _ = values.shape
-    ratio, row_size = fan.pitch_mm / wide_fan.pitch_mm, wide_fan.columns * WIDTH
+def _add_across_plane(
+    wide: FanValues, own: FanValues, plane: int, line: np.ndarray, starts: np.ndarray, weights: np.ndarray
+) -> None:
+    """Add a plane of wider cells, read through a quadratic B-spline: first between rows into `line`, then along it."""
+    (blocks, planes, rows, columns, _), ratio = own.values.shape, own.fan.pitch_mm / wide.fan.pitch_mm
+    row_size = wide.fan.columns * WIDTH
+    for column in range(columns):
+        position = (own.fan.first_column + column + 0.5) * ratio - wide.fan.first_column - 0.5
+        first, across = three_weights(min(max(position, 0.5), wide.fan.columns - 1.501), SPLINE_BLUR_CELLS2)
+        starts[column] = first * WIDTH
+        weights[column, 0], weights[column, 1], weights[column, 2] = across
     for block in range(blocks):
         for row in range(rows):
-            position = (fan.first_row + row + 0.5) * ratio - wide_fan.first_row - 0.5
-            first_row, along = three_weights(min(max(position, 0.5), wide_fan.rows - 1.501), SPLINE_BLUR_CELLS2)
-            start = ((block * planes + plane) * wide_fan.rows + first_row) * row_size
+            position = (own.fan.first_row + row + 0.5) * ratio - wide.fan.first_row - 0.5
+            first_row, along = three_weights(min(max(position, 0.5), wide.fan.rows - 1.501), SPLINE_BLUR_CELLS2)
+            start = ((block * planes + plane) * wide.fan.rows + first_row) * row_size
+            for at in range(starts[0], starts[columns - 1] + 3 * WIDTH, WIDTH):
+                value = load(wide.values, start + at) * along[0] + load(wide.values, start + row_size + at) * along[1]
+                store(line, at, value + load(wide.values, start + 2 * row_size + at) * along[2])
+            to = ((block * planes + plane) * rows + row) * columns * WIDTH
             for column in range(columns):
-                position = (fan.first_column + column + 0.5) * ratio - wide_fan.first_column - 0.5
-                first_column, across = three_weights(
-                    min(max(position, 0.5), wide_fan.columns - 1.501), SPLINE_BLUR_CELLS2
-                )
-                value = in_plane(wide, start + first_column * WIDTH, row_size, across, along)
-                add_scaled(
-                    values, (((block * planes + plane) * rows + row) * columns + column) * WIDTH, value, np.float32(1)
-                )
+                at = starts[column]
+                value = load(line, at) * weights[column, 0] + load(line, at + WIDTH) * weights[column, 1]
+                add_scaled(own.values, to + column * WIDTH, value + load(line, at + 2 * WIDTH) * weights[column, 2], 1)

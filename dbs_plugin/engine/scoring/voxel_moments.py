@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numba import njit
 
@@ -27,8 +29,8 @@ from heterogeneity.marching.resample import mass_mean_adder
 from heterogeneity.marching.runs import Runs, no_spans, voxel_means, widen_spans
 from heterogeneity.marching.simd import WIDTH, leaf_kernel
 
-FAINT_SHARE = 0.002  # of the highest dose; below it a voxel is read at its centre, which is quicker
-_LEAST_MEV_MM3 = 1e-30  # float32 cannot divide by much less
+FAINT_SHARE = 0.001  # of the highest dose; below it a voxel is read at its centre, which is quicker
+LEAST_MEV_MM3 = 1e-30  # float32 cannot divide by much less
 _LEAST_RATIO_SHARE = 1 / 32  # for channels that are divided by one another, and so must stay well clear of zero
 
 DOSE_MAP, LET_D_MAP, LET_T_MAP, PROTON_DOSE_MAP, FIRST_MEAN_MAP = range(5)
@@ -46,15 +48,7 @@ class VoxelMoments:
     def add(self, field: FieldValues, workers: Workers) -> None:
         runs = Runs.of_spans(widen_spans(no_spans(self.grid), self.grid, field.wide.fan), self.grid)
         faint = FAINT_SHARE * float(field.narrow.values[0, :, ::2, ::2, DOSE].max()) if self.channels.has_dose else 0.0
-        add = mass_mean_adder(
-            field.narrow,
-            field.wide,
-            self.media.phantom,
-            self.media.for_dose,
-            self.grid,
-            self._least_shares,
-            (0.0, faint),
-        )
+        add = voxel_adder(field, self.media, self.grid, self._least_shares, faint)
         workers.over(len(runs.lengths), lambda part: add(runs.part(part), self.sums))
         widen_spans(self._spans, self.grid, field.wide.fan)
 
@@ -83,6 +77,15 @@ class VoxelMoments:
         return list(maps.reshape(len(maps), *self.grid.shape)), energy_mev
 
 
+def voxel_adder(
+    field: FieldValues, media: PhantomMedia, grid: Grid, shares: np.ndarray, faint: float
+) -> Callable[[Runs, np.ndarray], None]:
+    """`mass_mean_adder` for a field, with its `least_shares`."""
+    return mass_mean_adder(
+        field.narrow, field.wide, media.phantom, media.for_dose, grid, shares, faint, field.coarse_planes
+    )
+
+
 def bytes_per_voxel(channels: Channels, mean_count: int) -> int:
     """For the sums of a voxel that gets dose, its maps, and the copies of them that writing makes."""
     return 4 * (-(-len(channels.values) // WIDTH) * WIDTH + 2 * (FIRST_MEAN_MAP + mean_count))
@@ -93,7 +96,7 @@ def least_shares(channels: Channels) -> np.ndarray:
     if not channels.has_dose:  # the bins of a spectrum, each held up, would add to more than the dose
         return np.zeros(0, np.float32)
     shares = np.full(-(-len(channels.values) // WIDTH) * WIDTH, _LEAST_RATIO_SHARE, np.float32)
-    shares[[DOSE, DOSE_TREND]] = 0
+    shares[DOSE], shares[np.flatnonzero(channels.values.min(axis=1) < 0)] = 0, -np.inf
     return shares
 
 
@@ -149,7 +152,7 @@ def _fill_maps(
             in_medium = max(stopping * in_water + slope * sums[0, slot, DOSE_TREND], 0.0)
             energy_mev_mm3 += in_medium
             maps[DOSE_MAP, slot] = GY_PER_MEV_MM3 * (in_medium / density if dose_to_medium else in_water)
-            if sums[0, slot, LET] < _LEAST_MEV_MM3:
+            if sums[0, slot, LET] < LEAST_MEV_MM3:
                 continue
             maps[PROTON_DOSE_MAP, slot] = GY_PER_MEV_MM3 * sums[0, slot, LET]
             for mean in range(FIRST_MEAN_MAP, len(maps)):

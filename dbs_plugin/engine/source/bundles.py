@@ -25,6 +25,7 @@ NODE = np.dtype(
         ("offset_mm", "f8", 2),  # of the Gaussian's centre from the spot's axis
         ("waist_mm", "f8", 2),  # its σ
         ("lattice_shift", "f8", 2),  # in cells
+        ("parity", "f8"),  # 0 to 3: which of the lattice's points it keeps in a thinned rim
         ("slope", "f8", 2),  # relative to the line from the scanning magnets through the entry point
         ("xi", "f8", 2),
         ("hand", "f8"),  # the sense in which ξ turns on the way, ±1
@@ -142,7 +143,7 @@ def core_nodes(
     nodes["waist_mm"], nodes["straggle"], nodes["hand"] = waist_mm, rule.scalars, rule.hands
     nodes["xi"] = _turned(patient * entrance.patient_scale, -turn_rad * rule.hands)  # the flight turns it back
     nodes["lattice_shift"] = evenly(count, PLANE_STEPS, _phase(solution))
-    nodes["angle_moment"], nodes["secant"] = angle_moment, 1
+    nodes["angle_moment"], nodes["secant"], nodes["parity"] = angle_moment, 1, np.arange(count) % 4
     # Rays read the nearest row of a table. Starting them evenly over a row keeps the rounding from showing as ripple.
     nodes["depth_mm"] = depth_mm + solution.row_mm * (evenly(count, np.array([GOLDEN]))[:, 0] - 0.5)
     if shifter_mm:

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from heterogeneity.grid import Grid
 from heterogeneity.marching import march
+from heterogeneity.marching.deposits import Split
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan, aligned_zeros, property_table, sample_planes
 from heterogeneity.marching.runs import Runs, no_spans, voxel_means, widen_spans
 from heterogeneity.materials import WATER
@@ -16,6 +17,11 @@ RANDOM = np.random.default_rng(3)
 DENSITIES = RANDOM.uniform(0.2, 2, 50)
 PHANTOM = Phantom(GRID, RANDOM.integers(0, 50, GRID.shape, np.uint16), DENSITIES, np.zeros(50, int), (WATER,))
 TABLE = property_table(np.outer(DENSITIES, (1, 2, 3, 4)), np.zeros(4))
+NO_SPLIT = Split(np.zeros(0, np.int64), np.zeros((1, 8), np.float32))
+
+
+def voxels_of(runs):
+    return np.concatenate([first + np.arange(length) for first, length, _ in zip(*runs, strict=True)])
 
 
 def turned_fan(seed, cells=70):
@@ -38,7 +44,7 @@ def test_a_fan_holds_the_phantoms_mass(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_runs_hold_every_voxel_in_a_fan_and_few_more(seed):
     fan = turned_fan(seed, 20)
-    voxels = Runs.of_spans(widen_spans(no_spans(GRID), GRID, fan), GRID).voxels()
+    voxels = voxels_of(Runs.of_spans(widen_spans(no_spans(GRID), GRID, fan), GRID))
     x, y, z = fan.axes @ (GRID.points_mm(np.argwhere(np.ones(GRID.shape))[:, ::-1]) - fan.isocenter_mm).T
     beyond_mm = np.max([abs(z) - 10, abs(x) - 11 * (1 + z / 300), abs(y) - 11 * (1 + z / 500)], axis=0)
     assert set(np.flatnonzero(beyond_mm < 0)) <= set(voxels) <= set(np.flatnonzero(beyond_mm < 1.5))
@@ -58,11 +64,11 @@ def test_a_ray_follows_fermi_eyges_and_deposits_its_table():
     cells, tally = aligned_zeros(*fan.shape, 4), aligned_zeros(1, *fan.shape, 8)
     cells[:] = 2, 0, 1, 2
     rates = np.tile(np.array([0, 1e-3, 0.01, 0], np.float32), (101, 1))
-    table = march.DepthTable(1.0, rates, march.cumulative_rows(np.outer(np.arange(100) + 0.5, (1, 3)), 4))
+    table = march.DepthTable(1.0, rates, *march.cumulative_rows(np.outer(np.arange(100) + 0.5, (1, 3)), 4))
     rays = np.zeros((1, march.QUANTITIES, 8), np.float32)
     rays[0, [march.WEIGHT, march.PATH, march.XI_X, march.SLOPE_Y], 0] = 5, 1, 1.5, 0.1
     matter = Matter(cells, 1, -20, -20)
-    march.march(rays, fan, matter, SampledFan(fan, matter), table, False, tally)
+    march.march(rays, fan, matter, SampledFan(fan, matter), table, False, NO_SPLIT, tally)
     x_mm, y_mm, z_mm = fan.centres_mm()
     dose = tally[0, :25, :, :, 0]
     assert dose.sum(axis=(1, 2)) == pytest.approx(5 * 2 * z_mm[:25], rel=1e-4)
@@ -81,12 +87,12 @@ def test_a_turning_ray_keeps_its_radius_and_forgets_its_side_as_a_random_walk_do
     cells[:] = 1, 0, 1, 1
     rates = np.tile(np.array([0, 1e-3, 0, 0], np.float32), (201, 1))
     table, matter = (
-        march.DepthTable(1.0, rates, march.cumulative_rows(np.ones((200, 1)), 4)),
+        march.DepthTable(1.0, rates, *march.cumulative_rows(np.ones((200, 1)), 4)),
         Matter(cells, 1, -30, -30),
     )
     rays = np.zeros((1, march.QUANTITIES, 8), np.float32)
     rays[0, [march.WEIGHT, march.PATH, march.XI_X, march.HAND], 0] = 1, 1, 1, hand
-    march.march(rays, fan, matter, SampledFan(fan, matter), table, False, tally)
+    march.march(rays, fan, matter, SampledFan(fan, matter), table, False, NO_SPLIT, tally)
     (x_mm, y_mm, z_mm), dose = fan.centres_mm(), tally[0, ..., 0]
     place_mm = (dose.sum(1) @ x_mm + 1j * (dose.sum(2) @ y_mm)) / dose.sum((1, 2))
     assert np.abs(place_mm[20:]) == pytest.approx(np.sqrt(1e-3 * z_mm[20:] ** 3 / 3), rel=0.005)

@@ -1,0 +1,89 @@
+"""How far from a group of spots its dose is worth keeping."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dbs_plugin.engine.scoring.channels import DOSE
+from dbs_plugin.engine.scoring.tallies import FieldValues
+from dbs_plugin.engine.scoring.voxel_moments import FAINT_SHARE
+from heterogeneity.marching.fan import FanGrid
+from heterogeneity.marching.simd import leaf_kernel
+
+# However little it adds up to, no more than this share of the peak is dropped. Some ten groups drop the same voxels.
+_MOST_DROPPED_LEVEL = 2e-4
+_LEVEL_SHIFT = 21  # a float's leading bits are a logarithmic scale. This leaves four levels to an octave.
+_LEVELS = 2 ** (31 - _LEVEL_SHIFT)
+_INFINITE_LEVEL = _LEVELS - 4
+
+
+class Reach(NamedTuple):
+    """Levels are those of the DOSE channel."""
+
+    least: float  # the group's dose is dropped below this
+    faint: float  # and below this, a voxel is read at its centre
+    spot_peak: float  # the highest of any one spot
+    flags: np.ndarray  # the wide cells in which the voxels that are kept have their centres
+
+
+def reach_of(values: FieldValues, spot_blocks: int, dropped_share: float, voxel_radius_mm: float) -> Reach:
+    """At most this share of the dose's integral over the volume is dropped. The last blocks are those by spot."""
+    (narrow_fan, narrow), (fan, halo) = values.narrow, values.wide
+    by_level = np.zeros(_LEVELS)
+    _sum_by_level(halo[0], halo[0].view(np.int32), _cell_volumes_mm3(fan), by_level)
+    whole, peak, spot_peak = _survey(narrow[0], narrow[-spot_blocks], _cell_volumes_mm3(narrow_fan))
+    level = min(int(np.searchsorted(np.cumsum(by_level), dropped_share * whole)), _INFINITE_LEVEL)
+    least = min(float(np.int32(level << _LEVEL_SHIFT).view(np.float32)), _MOST_DROPPED_LEVEL * peak)
+
+    flags = np.zeros(fan.shape, bool)
+    _flag(narrow[0], narrow_fan, least, fan, voxel_radius_mm, flags)
+    for _ in range(math.ceil(voxel_radius_mm / np.diff(fan.edges_mm)[1:].min(initial=voxel_radius_mm))):
+        flags[1:] |= flags[:-1]
+        flags[:-1] |= flags[1:]
+    _flag(halo[0], fan, least, fan, 0.0, flags)
+    return Reach(least, FAINT_SHARE * peak, spot_peak, flags)
+
+
+def _cell_volumes_mm3(fan: FanGrid) -> np.ndarray:
+    return np.diff(fan.edges_mm) * fan.cell_areas_mm2()
+
+
+@leaf_kernel
+def _sum_by_level(values: np.ndarray, bits: np.ndarray, volumes_mm3: np.ndarray, by_level: np.ndarray) -> None:
+    for plane in range(values.shape[0]):
+        for row in range(values.shape[1]):
+            for column in range(values.shape[2]):
+                if bits[plane, row, column, DOSE] > 0:
+                    level = np.uint64(bits[plane, row, column, DOSE] >> _LEVEL_SHIFT)
+                    by_level[level] += values[plane, row, column, DOSE] * volumes_mm3[plane]
+
+
+@leaf_kernel
+def _survey(values: np.ndarray, by_spot: np.ndarray, volumes_mm3: np.ndarray) -> tuple[float, float, float]:
+    """The dose's integral over the volume, its highest value and that of one spot, from every other row and column."""
+    whole, peak, spot_peak = 0.0, 0.0, 0.0
+    for plane in range(values.shape[0]):
+        for row in range(plane % 2, values.shape[1], 2):
+            for column in range(plane // 2 % 2, values.shape[2], 2):
+                dose = values[plane, row, column, DOSE]
+                whole, peak = whole + 4 * dose * volumes_mm3[plane], max(peak, dose)
+                for lane in range(by_spot.shape[3] if dose > spot_peak else 0):
+                    spot_peak = max(spot_peak, by_spot[plane, row, column, lane])
+    return whole, peak, spot_peak
+
+
+@leaf_kernel
+def _flag(values: np.ndarray, own: FanGrid, least: float, fan: FanGrid, radius_mm: float, flags: np.ndarray) -> None:
+    """Flag the cells of `fan` that lie within a distance, across the beam, of the centres of those above a level."""
+    ratio, radius = own.pitch_mm / fan.pitch_mm, radius_mm / fan.pitch_mm
+    for plane in range(values.shape[0]):
+        for row in range(own.rows):
+            y, line, end = (own.first_row + row + 0.5) * ratio - fan.first_row, values[plane, row], 0
+            for column in range(own.columns):
+                if line[column, DOSE] > least:
+                    x = (own.first_column + column + 0.5) * ratio - fan.first_column
+                    first, end = max(int(x - radius), end), min(int(x + radius) + 1, fan.columns)
+                    for i in range(first, end):
+                        for j in range(max(int(y - radius), 0), min(int(y + radius) + 1, fan.rows)):
+                            flags[plane, j, i] = True
