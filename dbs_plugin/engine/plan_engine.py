@@ -16,12 +16,13 @@ from dbs_plugin.engine.influence.matrices import assembled, columns_of
 from dbs_plugin.engine.influence.operators import Operators, operators_of, packed
 from dbs_plugin.engine.influence.spot_groups import Group, Scoring, spot_groups
 from dbs_plugin.engine.layout.field_layout import lay_out
-from dbs_plugin.engine.layout.layers import ReadyField, ready_layer
+from dbs_plugin.engine.layout.layers import ReadyField, ready_layers
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.nuclear.emission import emission_tables
 from dbs_plugin.engine.progress import Progress
 from dbs_plugin.engine.results import Deposition, EnergyBalance
+from dbs_plugin.engine.scoring.bins import tallied_bins
 from dbs_plugin.engine.scoring.channels import (
     GROUP_WIDTH_MEV,
     Channels,
@@ -31,7 +32,7 @@ from dbs_plugin.engine.scoring.channels import (
     group_count,
 )
 from dbs_plugin.engine.scoring.tallies import FieldEnergy
-from dbs_plugin.engine.scoring.voxel_moments import FIRST_MEAN_MAP, VoxelMoments, bytes_per_voxel
+from dbs_plugin.engine.scoring.voxel_moments import FIRST_MEAN_MAP, VoxelMoments, add_exactly, bytes_per_voxel, new_sums
 from dbs_plugin.engine.settings import Quality, Settings
 from dbs_plugin.engine.solution import Solution, highest_energy_mev
 from dbs_plugin.engine.source.apertures import blocks_of
@@ -43,7 +44,7 @@ from heterogeneity.grid import Grid
 from heterogeneity.marching.runs import Runs
 from heterogeneity.phantom import Phantom
 
-_CHANNELS_PER_PASS = 24  # bounds the tallies' memory
+_BINS_PER_PASS = 48  # bounds the tallies' memory
 _UNSTOPPED_WARNING_SHARE = 0.02
 _UNACCOUNTED_WARNING_SHARE = 0.02
 _BLOCKED_WARNING_SHARE = 0.01
@@ -133,9 +134,24 @@ class PlanEngine:
         edges_mev = np.asarray(edges_mev, float)
         if edges_mev.ndim != 1 or len(edges_mev) < 2 or not np.all(np.diff(edges_mev) > 0):
             raise InputError("The edges of a spectrum must be two or more rising energies.")
-        starts = range(0, len(edges_mev) - 1, _CHANNELS_PER_PASS)
-        passes = [edges_mev[start : start + _CHANNELS_PER_PASS + 1] for start in starts]
-        return self._moments(phantom, grid, mask, [bin_channels(self._highest_mev, self.settings, e) for e in passes])
+        runs, media = _runs_of(mask, grid).packed(), PhantomMedia(phantom)
+        with Workers(self.settings.threads) as workers:
+            self._solve(workers)
+            bins = tallied_bins(edges_mev, min(solution.range_mm for solution in self._solutions.values()))
+            firsts = range(0, len(bins.edges_mev) - 1, _BINS_PER_PASS)
+            passes = [
+                bin_channels(self._highest_mev, self.settings, bins.edges_mev[i:][: _BINS_PER_PASS + 1]) for i in firsts
+            ]
+            sums = [new_sums(len(channels.values), int(runs.lengths.sum())) for channels in passes]
+            wanted = [
+                (self._lookups(one, workers), own) for one, own in zip(passes, sums, strict=True) if one.values.any()
+            ]
+            for field in self.fields if len(runs.lengths) else ():
+                ready = self._ready_field(field, media, grid, workers)
+                for lookups, own in wanted:
+                    require_memory(tally_bytes(ready, lookups), "The spectra", "choose a coarser --grid")
+                    add_exactly(transport(ready, lookups, workers), media, grid, runs, own, workers)
+        return np.hstack([block for own in sums for block in own])[:, : len(bins.division)] @ bins.division
 
     def influence(self, phantom: Phantom, grid: Grid, progress: Report | None = None) -> tuple[Any, Any]:
         """Sparse dose in Gy and dose × LETd in Gy·keV/µm, per proton: [voxel in C order, spot in the fields' order]."""
@@ -197,36 +213,6 @@ class PlanEngine:
         done.finish()
         return groups
 
-    def _moments(self, phantom: Phantom, grid: Grid, mask: np.ndarray, passes: list[Channels]) -> np.ndarray:
-        mask = np.asarray(mask, bool)
-        if mask.shape != grid.shape:
-            raise InputError(f"A mask of shape {mask.shape} does not fit a grid of shape {grid.shape}.")
-        starts = np.cumsum([0, *(len(channels.values) for channels in passes)])
-        result = np.zeros((np.count_nonzero(mask), starts[-1]), np.float32)
-        if not result.size:
-            return result
-        voxels = np.argwhere(mask)
-        first, end = voxels.min(axis=0), voxels.max(axis=0) + 1
-        where = tuple(map(slice, first, end))
-        part = replace(
-            grid, size=tuple((end - first)[::-1].tolist()), origin_mm=tuple(grid.points_mm(first[::-1]).tolist())
-        )
-        media = PhantomMedia(phantom)
-        with Workers(self.settings.threads) as workers:
-            self._solve(workers)
-            lookups = {
-                i: self._lookups(channels, workers) for i, channels in enumerate(passes) if channels.values.any()
-            }
-            for field in self.fields:
-                ready = self._ready_field(field, media, grid, workers)
-                for i, of_pass in lookups.items():
-                    needed_bytes = part.voxel_count * bytes_per_voxel(passes[i], 0) + tally_bytes(ready, of_pass)
-                    require_memory(needed_bytes, "The spectra", "choose smaller structures or a coarser --grid")
-                    moments = VoxelMoments(media, part, passes[i])
-                    moments.add(transport(ready, of_pass, workers), workers)
-                    result[:, starts[i] : starts[i + 1]] += moments.at(mask[where])
-        return result
-
     def _solve(self, workers: Workers) -> None:
         if not self._solutions:
             solutions = workers.run(partial(Solution, *energy) for energy in self._energies)
@@ -250,8 +236,7 @@ class PlanEngine:
         field = replace(field, isocenter_mm=field.isocenter_mm - shift_mm)
         solutions = [self._solutions[_energy_of(layer)] for layer in field.layers]
         layout = lay_out(field, solutions, media, grid, self.quality, workers)
-        layers = [ready_layer(field, *pair, layout) for pair in zip(field.layers, solutions, strict=True)]
-        return ReadyField(field, layers, blocks_of(field.apertures), layout)
+        return ReadyField(field, ready_layers(field, solutions, layout), blocks_of(field.apertures), layout)
 
     def _incident_mev(self, field: Field) -> float:
         return float(sum(self._solutions[_energy_of(one)].incident_mev * one.protons.sum() for one in field.layers))

@@ -5,6 +5,7 @@ nodes. With too few, a spot breaks up into beamlets and an edge casts streaks. b
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,15 +34,17 @@ _MOST_NODES = 512
 # pattern or makes up for the cut of its Gaussian, and it has few rays. So it gets more nodes, and a later cut.
 _LONE_AREA_MM2 = 900.0
 _LONE_CUT_SIGMAS = 4.0
+_LONE_ELASTIC_ROUNDS = 6  # with one, its peak at 220 MeV varies by 0.7% rms with the way that the nodes are turned
 # For protons that scatter elastically on a nucleus. With fewer, the far halo depends on which way single nodes point.
-# The layers' errors average out, so a field of one layer gets the first number, and one of many the second.
-_LEAST_ELASTIC_NODES = (512, 96)
+# The layers' errors average out, so a field's layers share the first number, and each gets at least one of the pair.
+_FIELD_ELASTIC_NODES, _LEAST_ELASTIC_NODES = 512, (96, 170)
 # An elastic node costs a tenth of another, as its lattice is coarse. So a layer gets this many to each of those.
 _ELASTIC_PER_NODE = 1.5
 # Their collisions spread these protons far more than the spot's own width does, so its rim can go.
 _ELASTIC_CUT_SIGMAS = 2.9
-# Thinning a layer's rim leaves a faint grain. It is lost among so many layers, and beside the shadows of uneven matter.
-_LAYERS_FOR_THIN_RIMS = 6
+# So many layers make a spread-out peak. Their nodes then go by these factors, from the shallowest to the deepest.
+_MANY_LAYERS = 6
+_PROXIMAL_AND_DISTAL = (0.7, 1.3)
 # The dose grid asks for no finer cells than these, at `standard`.
 _LEAST_PITCH_MM = 1.0
 # In a small field, the voxels along an interface are a large part of all. So where its layers cover less than this,
@@ -97,18 +100,18 @@ class Resolution:
             refinement=_SMALL_FIELD_REFINEMENT,
         )
 
-    def nodes(self, area_mm2: float, scattered_mm2: float, field_mm2: float) -> int:
+    def nodes(self, area_mm2: float, scattered_mm2: float, field_mm2: float, importance: float) -> int:
         """Quadrature nodes for a layer. A broad one needs fewer: away from its edge their lattices add up evenly.
 
         `scattered_mm2` is the variance that scattering adds to the spots, which the nodes have to fill. `field_mm2` is
-        the area of all the field's layers.
+        the area of all the field's layers, and `importance` is from `layer_importances`.
         """
         scale, least = (
             np.interp(self.heterogeneity, (0, 1), ends) for ends in (_NODES_TIMES_ROOT_AREA_MM, _LEAST_NODES)
         )
         scale *= max(_LONE_AREA_MM2 / field_mm2, 1) ** 2
         count = max(scale / math.sqrt(area_mm2), least) * np.clip(scattered_mm2 / _FILLED_VARIANCE_MM2, 1, 2.5) ** 1.25
-        return rule_size(self.node_factor * min(count, _MOST_NODES))
+        return rule_size(self.node_factor * min(count * importance, _MOST_NODES))
 
     @property
     def coarse_planes(self) -> CoarsePlanes:
@@ -117,13 +120,16 @@ class Resolution:
         return CoarsePlanes(least_mass_mm, 0.9 * SPLITS * self.step_mm)
 
     def thins_rims(self, layers: int) -> bool:
-        """Whether the faint rims of a field with so many layers get fewer rays."""
-        return self.heterogeneity > _UNEVEN and layers >= _LAYERS_FOR_THIN_RIMS and self.node_factor <= 1
+        """Whether the faint rims of a field with so many layers get fewer rays.
 
-    def elastic_nodes(self, nodes: int, layers: int) -> float:
+        That leaves a faint grain, which is lost among many layers and beside the shadows of uneven matter.
+        """
+        return self.heterogeneity > _UNEVEN and has_many_layers(layers) and self.node_factor <= 1
+
+    def elastic_nodes(self, nodes: int, layers: int, importance: float) -> float:
         """For a layer with so many nodes, in a field with so many layers."""
-        least = max(_LEAST_ELASTIC_NODES[0] / layers, _LEAST_ELASTIC_NODES[1])
-        return max(self.node_factor * least, _ELASTIC_PER_NODE * nodes)
+        least = max(_FIELD_ELASTIC_NODES / layers, float(np.interp(self.heterogeneity, (0, 1), _LEAST_ELASTIC_NODES)))
+        return max(self.node_factor * least * importance, _ELASTIC_PER_NODE * nodes)
 
 
 def _small_field_scale(field_mm2: float) -> float:
@@ -133,6 +139,26 @@ def _small_field_scale(field_mm2: float) -> float:
 
 def is_small_field(field_mm2: float) -> bool:
     return _small_field_scale(field_mm2) <= _WORTHWHILE_SCALE
+
+
+def has_many_layers(layers: int) -> bool:
+    return layers >= _MANY_LAYERS
+
+
+def layer_importances(ranges_mm: Sequence[float]) -> np.ndarray:
+    """Factors on the nodes of a field's layers, from their ranges.
+
+    A proximal peak lies on the plateaus of all the deeper layers, and so is a smaller part of the dose there.
+    """
+    distinct_mm, ranks = np.unique(ranges_mm, return_inverse=True)
+    if not has_many_layers(len(distinct_mm)):
+        return np.ones(len(ranges_mm))
+    return np.linspace(*_PROXIMAL_AND_DISTAL, len(distinct_mm))[ranks]
+
+
+def elastic_rounds(area_mm2: float) -> int:
+    """How often the elastic nodes are laid out, each time turned another way, in a field whose layers cover so much."""
+    return _LONE_ELASTIC_ROUNDS if is_lone_spot(area_mm2) else 1
 
 
 def is_lone_spot(area_mm2: float) -> bool:

@@ -20,6 +20,7 @@ from heterogeneity.materials import WATER
 _INTERVALS = 600
 _DOSE_ROWS_PER_INTERVAL = 4  # more would crowd the cache
 _LAST_PROTONS_SHARE = 2e-4
+_LEAST_BIN_SHARE = 1e-7  # of the protons
 _SPREAD_SIGMAS = 4.5
 # Beyond the mean range, rates are held at this share of it: those still moving there are the less straggled.
 _LEAST_RESIDUAL_RANGE = 0.01
@@ -76,6 +77,7 @@ class Solution:
 
         self.scatterers_per_mm = scatterers(WATER, self.mean_energy_mev, 1.0)
         self.rates = self._rates(np.append(collisions[:, 0], 0) / self.step_mm)
+        self._covariances_mm = self._range_covariances_mm(energy_sigma_mev)
         self.group_fluence = self._tables(rises[:, 4:], rises[:, 4:], 1)
         self.group_track_mm = running_sum((rises[:, 4:] * self._unabsorbed_between).T).T
 
@@ -85,6 +87,8 @@ class Solution:
         if not channels.primaries_only:
             values = values[: len(local)]
         rises = self._rises(channels.energy_mev, values)
+        if not channels.has_dose:  # most bins are all but empty at any one depth, and rays skip those that are
+            rises[rises < _LEAST_BIN_SHARE * self.step_mm] = 0
         return self._tables(rises[:, : len(local)], rises[:, -len(local) :], _DOSE_ROWS_PER_INTERVAL)
 
     def _depth_of_last_protons_mm(self) -> float:
@@ -99,7 +103,7 @@ class Solution:
     def _tables(self, core_rises: np.ndarray, elastic_rises: np.ndarray, rows: int) -> Tables:
         core = cumulative_rows(core_rises * (self._unabsorbed_between * self._unscattered_between), rows)
         elastic = cumulative_rows(elastic_rises * self._unabsorbed_between, rows)
-        return Tables(DepthTable(self.step_mm, self.rates, *core), DepthTable(self.step_mm, self.rates, *elastic))
+        return Tables(*(DepthTable(self.step_mm, self.range_mm, self.rates, *rows) for rows in (core, elastic)))
 
     def _rates(self, absorption_per_mm: np.ndarray) -> np.ndarray:
         energy_mev = self.mean_energy_mev
@@ -121,6 +125,23 @@ class Solution:
         depth_mm = 0.9 * self.range_mm
         moment = np.trapezoid(power * np.maximum(depth_mm - self.depth_mm, 0) ** 2, dx=self.step_mm)
         return power * float(self._coulomb.track.radial_spread(np.array([depth_mm]))[0][0]) ** 2 / moment
+
+    def _range_covariances_mm(self, energy_sigma_mev: float) -> np.ndarray:
+        """[(at a depth, from there on), row]: minus the covariance of a proton's range with ln of its scattering power.
+
+        From a depth on, each part of the path counts by what it adds to the displacement at the end of the range.
+        """
+        spread_mm = energy_sigma_mev / float(stopping_power_mev_mm(WATER, np.array([self.energy_mev]))[0])
+        variance_mm2 = spread_mm**2 + np.cumsum(self.rates[:, 3]) * self.step_mm
+        at_depth_mm = variance_mm2 * np.gradient(np.log(self.scatterers_per_mm[0]), self.step_mm)
+        weights = self.rates[:, 1] * np.maximum(self.range_mm - self.depth_mm, 0) ** 2
+        later = np.cumsum([(weights * at_depth_mm)[::-1], weights[::-1]], axis=1)[:, ::-1]
+        return np.array([at_depth_mm, later[0] / np.maximum(later[1], 1e-30)])
+
+    def range_covariances_mm(self, entrance_mm: float) -> tuple[float, float]:
+        """For the scattering before a depth, taken at half of it, and for that after it. See `add_shortfalls`."""
+        before, after = (min(int(mm / self.step_mm + 0.5), _INTERVALS) for mm in (entrance_mm / 2, entrance_mm))
+        return float(self._covariances_mm[0, before]), float(self._covariances_mm[1, after])
 
     def rates_at(self, depth_mm: float) -> list[float]:
         return self.rates[min(int(depth_mm / self.step_mm + 0.5), _INTERVALS)].tolist()

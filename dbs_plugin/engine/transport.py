@@ -19,6 +19,7 @@ from dbs_plugin.engine.scoring.tallies import (
     FieldEnergy,
     FieldValues,
     Merged,
+    OfLegs,
     add_up,
     merged,
 )
@@ -28,7 +29,8 @@ from dbs_plugin.engine.source.walls import cross_block
 from dbs_plugin.engine.workers import Workers
 from heterogeneity.marching.deposits import CHANNELS_SUM, DEPOSIT_BLUR_CELLS2, Split
 from heterogeneity.marching.fan import aligned_zeros
-from heterogeneity.marching.march import march
+from heterogeneity.marching.legs import NO_LEGS, THICK_PER_LEG, Legs
+from heterogeneity.marching.march import Track, march
 from heterogeneity.marching.simd import WIDTH
 
 _TALLY_BUDGET_BYTES = 2**32  # every thread has tallies of its own; beyond this, fewer threads march
@@ -58,7 +60,15 @@ def _tally_shapes(ready_field: ReadyField, lookups: Lookups, spot_blocks: int) -
     blocks = dict.fromkeys(("narrow", "wide", "secondary"), int(lookups.kernels.totals.shape[2]) + spot_blocks)
     of_groups = max(len(ready.solution.group_fluence.core.cumulative) for ready in ready_field.layers)
     blocks["sources"] = of_groups + bool(spot_blocks)
-    return {name: (count, *getattr(ready_field.layout, name).fan.shape, WIDTH) for name, count in blocks.items()}
+    shapes = {name: (count, *getattr(ready_field.layout, name).fan.shape, WIDTH) for name, count in blocks.items()}
+    for name in ("narrow", "wide", "sources"):
+        planes = THICK_PER_LEG * len(_legs(ready_field.layout, name).clearances_mm)
+        shapes[f"{name} legs"] = (blocks[name], planes, *shapes[name][2:])
+    return shapes
+
+
+def _legs(layout: Layout, grid: str) -> Legs:
+    return layout.legs if grid in ("narrow", "wide") else NO_LEGS
 
 
 def transport(
@@ -85,12 +95,13 @@ def transport(
         for ready, bundle in shares[thread]:
             if workers.stopping:
                 break
-            energy_mev += _march_bundle(ready_field, ready, bundle, lookups, by_spot, tallies[bundle.grid][thread])
+            own = tallies[bundle.grid][thread], tallies[f"{bundle.grid} legs"][thread]
+            energy_mev += _march_bundle(ready_field, ready, bundle, lookups, by_spot, *own)
             advance(1 / sum(map(len, shares)))
         return energy_mev
 
-    entering_mev, unstopped_mev = sum(workers.run(partial(march_share, i) for i in range(threads))).tolist()
-    sources = add_up(tallies["sources"], workers)
+    entering_mev, unstopped_mev = np.sum(workers.run(partial(march_share, i) for i in range(threads)), axis=0).tolist()
+    sources, _ = add_up(tallies["sources"], workers)
     terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"], workers)
     energy = FieldEnergy(
         entering=entering_mev + terms_mev[ENTERING],
@@ -101,8 +112,9 @@ def transport(
     stages: list[Merged] = []
     for name, sampled in (("secondary", layout.sources), ("wide", layout.wide), ("narrow", layout.narrow)):
         coarser = stages[-1] if stages else None
+        of_legs = OfLegs(_legs(layout, name), *add_up(tallies.get(f"{name} legs", tallies["sources legs"]), workers))
         stages.append(
-            merged(tallies[name], sampled, name != "secondary", _is_sharpened(name, layout), coarser, workers)
+            merged(tallies[name], of_legs, sampled, name != "secondary", _is_sharpened(name, layout), coarser, workers)
         )
         energy.deposited += stages[-1].inside_mev
         energy.escaped += stages[-1].beside_mev
@@ -147,14 +159,12 @@ def _shares(layers: Sequence[ReadyLayer], threads: int) -> list[list[tuple[Ready
     bundles = [(ready, bundle) for ready in layers for bundle in ready.bundles]
     for kind in dict.fromkeys((bundle.grid, bundle.is_elastic) for _, bundle in bundles):
         own = [(ready, bundle) for ready, bundle in bundles if (bundle.grid, bundle.is_elastic) == kind]
-        works = [ready.node_work * len(bundle.nodes) for ready, bundle in own]
+        works = [ready.node_work * len(bundle.part) for ready, bundle in own]
         most = sum(works) / (threads * (_PARTS_PER_THREAD if kind[0] == "narrow" else 1)) if threads > 1 else math.inf
         parts = []
         for work, (ready, bundle) in zip(works, own, strict=True):
-            count = max(min(math.ceil(work / most), len(bundle.nodes) // _LEAST_NODES_PER_PART), 1)
-            parts += [
-                (work / count, ready, bundle._replace(nodes=nodes)) for nodes in np.array_split(bundle.nodes, count)
-            ]
+            count = max(min(math.ceil(work / most), len(bundle.part) // _LEAST_NODES_PER_PART), 1)
+            parts += [(work / count, ready, bundle._replace(part=bundle.part[i::count])) for i in range(count)]
         loads = [0.0] * threads
         for work, ready, bundle in sorted(parts, key=lambda part: -part[0]):
             thread = loads.index(min(loads))
@@ -170,19 +180,20 @@ def _march_bundle(
     lookups: Lookups,
     by_spot: np.ndarray,
     tally: np.ndarray,
+    legs_tally: np.ndarray,
 ) -> tuple[float, float]:
     """Return the energy in MeV that enters the fan, and that which passes through it."""
     layout, solution, is_source = ready_field.layout, ready.solution, bundle.grid == "sources"
-    sampled = getattr(layout, bundle.grid)
+    sampled, nodes = getattr(layout, bundle.grid), bundle.nodes
     tables = solution.group_fluence if is_source else lookups.tables[solution]
     table = tables.elastic if bundle.is_elastic else tables.core
     blur_cells2 = 0.0 if _is_sharpened(bundle.grid, layout) else _BLUR_CELLS2[bundle.grid]
     spots = Spots(ready.layer.positions_mm, ready.layer.protons, bool(len(by_spot)))
     rim_of_mm = ready.rim_of_mm if bundle.grid == "narrow" else _NO_SPOTS_MM
     cut = cut_sigmas(layout.area_mm2, bundle.is_elastic)
-    rays, node_of_ray, shares = launch(bundle.nodes, spots, sampled.fan, blur_cells2, cut, rim_of_mm)
+    rays, node_of_ray, shares = launch(nodes, spots, sampled.fan, blur_cells2, cut, rim_of_mm)
     for block in ready_field.blocks:
-        rays, node_of_ray = cross_block(rays, node_of_ray, bundle.nodes, sampled.fan, block, solution, ready.entrance)
+        rays, node_of_ray = cross_block(rays, node_of_ray, nodes, sampled.fan, block, solution, ready.entrance)
     energy_rows = solution.unabsorbed_energy if bundle.is_elastic else solution.unscattered_energy
 
     def carried_mev() -> float:
@@ -190,8 +201,11 @@ def _march_bundle(
         return 0.0 if is_source else carried_energy_mev(rays, bundle.is_elastic, solution.step_mm, energy_rows)
 
     entering_mev = carried_mev()
-    detail = sampled if is_source else layout.narrow
+    thin = Track(*sampled, sampled if is_source else layout.narrow, tally)
+    thick = Track(
+        *(layout.narrow_thick if bundle.grid == "narrow" else layout.sources), layout.narrow_thick, legs_tally
+    )
     # Spots share the spectrum of a source, so there they need only the sum over its groups.
     split = Split(_ALL_CHANNELS if is_source and len(by_spot) else by_spot, shares)
-    march(rays, sampled.fan, sampled.matter, detail, table, bundle.is_elastic, split, tally)
+    march(rays, thin, thick, _legs(layout, bundle.grid), table, bundle.is_elastic, split)
     return entering_mev, carried_mev()

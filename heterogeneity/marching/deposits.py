@@ -7,12 +7,12 @@ Rays queue theirs eight at a time, in `indices` and `parts`.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
     floor,
+    inlined,
     kernel,
     leaf_kernel,
     load,
@@ -44,7 +44,7 @@ def new_queue(blocks: int) -> tuple[np.ndarray, np.ndarray]:
     return np.empty(_INDICES, np.int32), np.empty(_RISES + blocks * _QUEUE * WIDTH, np.float32)
 
 
-@njit(inline="always")
+@inlined
 def enqueue(indices: np.ndarray, parts: np.ndarray, at: int, columns: int, column: Any, row: Any, factor: Any) -> None:
     """Where eight deposits go, and what multiplies their rises."""
     left, below = floor(column), floor(row)
@@ -57,14 +57,14 @@ def enqueue(indices: np.ndarray, parts: np.ndarray, at: int, columns: int, colum
     store(parts, _SHARE_11 + at, upper * right)
 
 
-@njit(inline="always")
+@inlined
 def enqueue_rows(indices: np.ndarray, at: int, near: Any, far: Any) -> None:
     """The whole rows between which `deposit` takes the rise."""
     store(indices, _NEAR_ROW + at, near * WIDTH)
     store(indices, _FAR_ROW + at, far * WIDTH)
 
 
-@njit(inline="always")
+@inlined
 def enqueue_positions(indices: np.ndarray, parts: np.ndarray, at: int, near: Any, far: Any) -> None:
     """The fractional rows between which `deposit_interpolated` takes the rise."""
     enqueue_rows(indices, at, floor(near), floor(far))
@@ -72,13 +72,13 @@ def enqueue_positions(indices: np.ndarray, parts: np.ndarray, at: int, near: Any
     store(parts, _FAR_PART + at, far - floor(far))
 
 
-@njit(inline="always")
+@inlined
 def enqueue_points(indices: np.ndarray, at: int, points: Any) -> None:
     """Their rows of `Split.shares`."""
     store(indices, _POINT + at, points * WIDTH)
 
 
-@njit(inline="always")
+@inlined
 def _share_out(indices: np.ndarray, parts: np.ndarray, i: int, value: Any, tally: np.ndarray, first_cell: int) -> None:
     rows, columns = tally.shape[2], tally.shape[3]
     lower = first_cell + indices[_CELL + i]
@@ -104,16 +104,16 @@ def deposit(
 ) -> None:
     """Add the queued deposits to a plane of the tally. A block of the table rises only between reaches[block]."""
     _, planes, rows, columns, _ = tally.shape
-    size, lowest, highest = rows * columns * WIDTH, 0, table.shape[1] * WIDTH
-    if len(table) > 1:
-        lowest, highest = highest, 0
-        for i in range(count):
-            lowest, highest = min(lowest, indices[_NEAR_ROW + i]), max(highest, indices[_FAR_ROW + i])
+    size = rows * columns * WIDTH
     for block in range(len(table)):
         first_row, first_cell = block * table.shape[1] * WIDTH, (block * planes + plane) * size
-        for i in range(count if lowest < reaches[block, 1] * WIDTH and highest > reaches[block, 0] * WIDTH else 0):
-            value = load(table, first_row + indices[_FAR_ROW + i]) - load(table, first_row + indices[_NEAR_ROW + i])
-            _share_out(indices, parts, i, value, tally, first_cell)
+        start, end = reaches[block, 0] * WIDTH, reaches[block, 1] * WIDTH
+        for i in range(count):
+            near, far = indices[_NEAR_ROW + i], indices[_FAR_ROW + i]
+            if len(table) == 1 or (near < end) & (far > start):
+                _share_out(
+                    indices, parts, i, load(table, first_row + far) - load(table, first_row + near), tally, first_cell
+                )
     for which in range(len(split.channels)):
         channel = split.channels[which]
         block, lane = divmod(channel, WIDTH)

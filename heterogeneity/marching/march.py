@@ -13,7 +13,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from heterogeneity.marching.deposits import (
     QUEUE_GROUPS,
@@ -25,6 +24,7 @@ from heterogeneity.marching.deposits import (
     new_queue,
 )
 from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter, SampledFan, aligned_zeros
+from heterogeneity.marching.legs import THICK_PER_LEG, Legs
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
@@ -33,6 +33,7 @@ from heterogeneity.marching.simd import (
     at_most,
     floor,
     gather_listed,
+    inlined,
     kernel,
     leaf_kernel,
     load,
@@ -51,7 +52,7 @@ from heterogeneity.marching.simd import (
     WEIGHT,  # protons, corrected for any absorption beyond water's
     DEPTH,  # water-equivalent, mm
     PATH,  # length of the straight line per unit z
-    PACE,  # the depth that it gained per unit z in its last stride
+    POWER,  # T in its last stride, which is the guess for the next
     POINT,  # of the lattice, from which it started: its row in `Split.shares`
     EXCESS_VARIANCE, STRAGGLE_NODE,  # range straggling beyond water's, and the ray's quadrature node in it
     KINK_DEPTH, KINK_X, KINK_Y, KINK_SECANT,  # an elastic collision: the ray counts only after it, on a new slope
@@ -62,17 +63,19 @@ from heterogeneity.marching.simd import (
 # fmt: on
 
 _GROUP_SIZE = QUANTITIES * WIDTH
-_CHUNK_GROUPS = 1024  # marched together, plane by plane, so that rays and the cells they cross stay in the cache
+_CHUNK_GROUPS = 512  # marched together, plane by plane, so that rays and the cells they cross stay in the cache
 
 # In uniform matter a proton's displacements at depths in the ratio r have the correlation √r·(3 − r)/2 (Fermi–Eyges).
 # A ray that turns as in `_turn` has cos(k·(√3/2)·ln r). With k = √5/3 the two give the same covariance between the
 # displacement at a depth and its mean over the way there: ∫ r^1.5·correlation dr = 3/8.
 TURN_FACTOR = math.sqrt(5) / 3
-# A ray hardly turns until σ² reaches this. Otherwise the turn grows without bound as σ → 0, where it moves nothing.
-UNTURNED_MM2 = 0.01
+# A ray hardly turns until σ² reaches this. Otherwise the turn grows without bound as σ → 0, where it moves nothing
+# and no stride could follow it.
+UNTURNED_MM2 = 0.1
 _MOST_TURN_RAD = 0.5  # at a time
 # Over 10 mm of water, σ departs from a straight line by a few µm. A thicker plane, as in air, is a stride by itself.
-_MOST_STRIDE_PLANES, _MOST_STRIDE_MM = 4, 10.1
+_MOST_STRIDE_PLANES, _MOST_STRIDE_MM, _MOST_THICK_STRIDE_MM = 5, 10.1, 15.1
+STOPPED_MM = 1e6  # a depth for the lanes that hold no ray
 
 # What one stage hands to the next, for each group in the queue.
 # fmt: off
@@ -95,6 +98,7 @@ class DepthTable(NamedTuple):
     """
 
     step_mm: float  # of the rates
+    range_mm: float
     rates: np.ndarray  # [row]: g, and per mm the scattering power, absorption and variance of range
     cumulative: np.ndarray  # this and the next as `cumulative_rows` makes them
     reaches: np.ndarray
@@ -136,118 +140,178 @@ class _Queue(NamedTuple):
     parts: np.ndarray
 
 
-@kernel
-def march(
-    rays: np.ndarray,
-    fan: FanGrid,
-    matter: Matter,
-    detail: SampledFan,
-    table: DepthTable,
-    kinked: bool,
-    split: Split,
-    tally: np.ndarray,
-) -> None:
-    """Carry rays from the fan's first face until they stop or reach its last.
-
-    The tally gains each ray's weight times the table's mean rate over its step: divided by the cell's area,
-    that is a moment of the fluence spectrum. Rays beside the grid count in its outermost cells.
+class Track(NamedTuple):
+    """Planes that rays cross, and the tally in them.
 
     `detail` has the same planes, and may have finer cells. If so, rays read their matter from it wherever it reaches:
     a cell that mixes bone and air would give them a range that no proton has.
     """
+
+    fan: FanGrid
+    matter: Matter
+    detail: SampledFan
+    tally: np.ndarray
+
+
+@kernel
+def march(
+    rays: np.ndarray, thin: Track, thick: Track, legs: Legs, table: DepthTable, kinked: bool, split: Split
+) -> None:
+    """Carry rays from the fan's first face until they stop or reach its last.
+
+    A tally gains each ray's weight times the table's mean rate over its step: divided by the cell's area,
+    that is a moment of the fluence spectrum. Rays beside the grid count in its outermost cells.
+
+    A ray takes the thick planes for as many legs as it has the range for, and the thin ones from there on.
+    """
     indices, parts = new_queue(0)
     found, starts = np.empty(QUEUE_GROUPS * _FINDINGS * WIDTH, np.float32), np.empty(QUEUE_GROUPS * WIDTH, np.int32)
     groups, live = np.empty(QUEUE_GROUPS, np.int64), np.empty(_CHUNK_GROUPS, np.int64)
-    queue, planes = _Queue(groups, found, starts, indices, parts), len(fan.edges_mm) - 1
+    queue, leg_count = _Queue(groups, found, starts, indices, parts), len(legs.clearances_mm)
+    far = np.empty((min(_CHUNK_GROUPS, len(rays)) if leg_count else 0, QUANTITIES, WIDTH), np.float32)
     for first_group in range(0, len(rays), _CHUNK_GROUPS):
-        count, first = min(_CHUNK_GROUPS, len(rays) - first_group), 0
-        for i in range(count):
-            live[i] = (first_group + i) * _GROUP_SIZE
-        while count and first < planes:
-            end = _stride_end(fan.edges_mm, first)
-            count = _stride(rays, live, count, first, end, fan, matter, detail, table, kinked, split, queue, tally)
-            first = end
+        near = rays[first_group : first_group + _CHUNK_GROUPS]
+        if leg_count:
+            _move_rays(near, far[: len(near)], -STOPPED_MM, kinked, True)
+        for leg in range(leg_count + 1):
+            first, end = legs.thin_starts[leg], len(thin.fan.edges_mm) - 1
+            if leg_count:
+                from_mm = table.range_mm - legs.clearances_mm[leg] if leg < leg_count else -STOPPED_MM
+                _move_rays(far[: len(near)], near, from_mm, kinked, False)
+            if leg < leg_count:
+                end, planes = legs.thin_starts[leg + 1], (leg * THICK_PER_LEG, (leg + 1) * THICK_PER_LEG)
+                _cross_planes(far[: len(near)], live, planes, _MOST_THICK_STRIDE_MM, thick, table, kinked, split, queue)
+            _cross_planes(near, live, (first, end), _MOST_STRIDE_MM, thin, table, kinked, split, queue)
 
 
-@njit(inline="always")
-def _stride_end(edges_mm: np.ndarray, first: int) -> int:
+@leaf_kernel
+def _move_rays(source: np.ndarray, target: np.ndarray, from_mm: float, kinked: bool, fills: bool) -> None:
+    """Move the rays whose peak has come within reach of a depth to the same places in another array.
+
+    Each ray decides for itself, so that its path does not depend on its neighbours in the group. It leaves a stopped
+    ray with no weight behind. If it `fills` the target, whatever that held is dropped.
+    """
+    for at in range(0, source.size, _GROUP_SIZE):
+        depth, weight = load(source, at + DEPTH * WIDTH), load(source, at + WEIGHT * WIDTH)
+        ahead = depth
+        if kinked:
+            ahead += load(source, at + RECOIL_DEPTH * WIDTH) + load(source, at + PEAK_SPAN * WIDTH) * 0.5
+        moves = _from_zero_on(ahead - from_mm) * _from_zero_on(STOPPED_MM / 2 - depth)
+        if not (fills or any_below(0 - moves, 0)):
+            continue
+        for own in range(at, at + _GROUP_SIZE, WIDTH):
+            store(
+                target, own, load(source, own) if fills else load(source, own) * moves + load(target, own) * (1 - moves)
+            )
+        store(source, at + DEPTH * WIDTH, depth * (1 - moves) + moves * STOPPED_MM)
+        store(source, at + WEIGHT * WIDTH, weight * (1 - moves))
+
+
+@inlined
+def _from_zero_on(value: Any) -> Any:
+    """1 in the lanes that are not negative, else 0."""
+    return at_most(at_least(floor(value) + 1, 0), 1)
+
+
+@inlined
+def _goes_on(rays: np.ndarray, at: int, table: DepthTable, kinked: bool) -> bool:
+    """Whether any ray of a group has yet to reach the table's end."""
+    depth = load(rays, at + DEPTH * WIDTH) + _straggle(rays, at)
+    if kinked:
+        depth += load(rays, at + RECOIL_DEPTH * WIDTH) - load(rays, at + PEAK_SPAN * WIDTH) * 0.5
+    return any_below(depth, table.step_mm * (len(table.rates) - 1))
+
+
+@inlined
+def _straggle(rays: np.ndarray, at: int) -> Any:
+    return load(rays, at + STRAGGLE_NODE * WIDTH) * sqrt(at_least(load(rays, at + EXCESS_VARIANCE * WIDTH), 0))
+
+
+@inlined
+def _stride_end(edges_mm: np.ndarray, first: int, last_end: int, most_mm: float) -> int:
     """The plane before which the stride from a plane on ends."""
-    end = min(first + _MOST_STRIDE_PLANES, len(edges_mm) - 1)
-    while end > first + 1 and edges_mm[end] - edges_mm[first] > _MOST_STRIDE_MM:
+    end = min(first + _MOST_STRIDE_PLANES, last_end)
+    while end > first + 1 and edges_mm[end] - edges_mm[first] > most_mm:
         end -= 1
     return end
 
 
 @leaf_kernel
-def _stride(
+def _cross_planes(
     rays: np.ndarray,
     live: np.ndarray,
-    live_count: int,
-    first: int,
-    end: int,
-    fan: FanGrid,
-    matter: Matter,
-    detail: SampledFan,
+    planes: tuple[int, int],
+    most_stride_mm: float,
+    track: Track,
     table: DepthTable,
     kinked: bool,
     split: Split,
     queue: _Queue,
-    tally: np.ndarray,
-) -> int:
-    """Take the live groups through a stride. Those that go on move to the front of `live`; return their number."""
-    edges_mm, left = fan.edges_mm, 0
-    length_mm = edges_mm[end] - edges_mm[first]
-    turn_mm = (edges_mm[_stride_end(edges_mm, end)] - edges_mm[first]) / 2  # from this stride's middle to the next's
-    for start in range(0, live_count, QUEUE_GROUPS):
-        count = min(QUEUE_GROUPS, live_count - start)
-        for i in range(count):
-            queue.groups[i] = live[start + i]
-        _begin(rays, queue, count, length_mm, table)
-        for plane in range(first, end):
-            dz_mm, middle_mm = edges_mm[plane + 1] - edges_mm[plane], (edges_mm[plane + 1] + edges_mm[plane]) / 2
-            _locate(rays, queue, count, middle_mm, middle_mm - edges_mm[first], fan, matter, kinked)
-            if detail.fan.pitch_mm < fan.pitch_mm:
-                _read_with_detail(queue, count, plane, fan, matter.cells, detail)
-            else:
-                _read_matter(queue, count, plane, matter.cells)
-            lever_mm = edges_mm[end] - middle_mm
-            deposits = _cross(rays, queue, count, dz_mm, lever_mm, table, kinked, fan.columns)
-            deposit(queue.indices, queue.parts, deposits, table.cumulative, table.reaches, split, tally, plane)
-        left = _settle(rays, queue, count, length_mm, turn_mm, table, kinked, live, left)
-    return left
+) -> None:
+    """Take the rays from the first of two planes to the second, a stride at a time."""
+    (fan, matter, detail, tally), (first, last_end) = track, planes
+    edges_mm, live_count = fan.edges_mm, len(rays)
+    for i in range(live_count):
+        live[i] = i * _GROUP_SIZE
+    while live_count and first < last_end:
+        waiting, live_count = live_count, 0
+        for i in range(waiting):
+            live[live_count] = live[i]
+            live_count += _goes_on(rays, live[i], table, kinked)
+        end = _stride_end(edges_mm, first, last_end, most_stride_mm)
+        next_end = _stride_end(edges_mm, end, last_end if end < last_end else len(edges_mm) - 1, most_stride_mm)
+        length_mm, turn_mm = edges_mm[end] - edges_mm[first], (edges_mm[next_end] - edges_mm[first]) / 2
+        for start in range(0, live_count, QUEUE_GROUPS):
+            count = min(QUEUE_GROUPS, live_count - start)
+            for i in range(count):
+                queue.groups[i] = live[start + i]
+            _begin(rays, queue, count, length_mm, table)
+            for plane in range(first, end):
+                dz_mm, middle_mm = edges_mm[plane + 1] - edges_mm[plane], (edges_mm[plane + 1] + edges_mm[plane]) / 2
+                _locate(rays, queue, count, middle_mm, middle_mm - edges_mm[first], fan, matter, kinked)
+                if detail.fan.pitch_mm < fan.pitch_mm:
+                    _read_with_detail(queue, count, plane, fan, matter.cells, detail)
+                else:
+                    _read_matter(queue, count, plane, matter.cells)
+                deposits = _cross(rays, queue, count, dz_mm, edges_mm[end] - middle_mm, table, kinked, fan.columns)
+                deposit(queue.indices, queue.parts, deposits, table.cumulative, table.reaches, split, tally, plane)
+            _settle(rays, queue, count, length_mm, table, kinked)
+            for i in range(count):
+                _turn(rays, queue.groups[i], turn_mm)  # from this stride's middle to the next's
+        first = end
 
 
-@njit(inline="always")
+@inlined
 def _begin(rays: np.ndarray, queue: _Queue, count: int, length_mm: float, table: DepthTable) -> None:
-    """Find the groups' chords over a stride, and the trend g at the depth that they will likely have in its middle."""
+    """Find the groups' chords over a stride, and the trend g that they would have in its middle in water."""
     length, found = splat(length_mm), queue.found
     for i in range(count):
         at, to = queue.groups[i], i * _FINDINGS * WIDTH
         radius, depth = load(rays, at + RADIUS_MOMENT * WIDTH), load(rays, at + DEPTH * WIDTH)
-        growth = load(rays, at + CROSS_MOMENT * WIDTH) * 2 + load(rays, at + ANGLE_MOMENT * WIDTH) * length
+        angle = load(rays, at + ANGLE_MOMENT * WIDTH) + load(rays, at + POWER * WIDTH) * (length_mm / 3)
+        growth = load(rays, at + CROSS_MOMENT * WIDTH) * 2 + angle * length
         sigma = sqrt(radius)
         widening = (sqrt(radius + growth * length) - sigma) * (1 / length_mm)
         for axis in range(2):
             xi, own, to_axis = load(rays, at + (XI_X + axis) * WIDTH), at + axis * WIDTH, to + axis * WIDTH
             store(found, to_axis + _X * WIDTH, load(rays, own + X * WIDTH) + xi * sigma)
             store(found, to_axis + _SLOPE_X * WIDTH, load(rays, own + SLOPE_X * WIDTH) + xi * widening)
-        straggle = load(rays, at + STRAGGLE_NODE * WIDTH) * sqrt(at_least(load(rays, at + EXCESS_VARIANCE * WIDTH), 0))
-        store(found, to + _STRAGGLE * WIDTH, straggle)
+        store(found, to + _STRAGGLE * WIDTH, _straggle(rays, at))
         store(found, to + _FIRST_DEPTH * WIDTH, depth)
         for summed in range(_SCATTERED, _BENT + 1):
             store(found, to + summed * WIDTH, splat(0))
-        _find_rates(queue, i, depth + load(rays, at + PACE * WIDTH) * (length_mm / 2), table)
+        _find_rates(queue, i, depth + length_mm / 2, table)
     for i in range(count):
         store(found, (i * _FINDINGS + _TREND) * WIDTH, gather_listed(table.rates, 0, queue.starts, i * WIDTH)[0])
 
 
-@njit(inline="always")
+@inlined
 def _find_rates(queue: _Queue, i: int, depth_mm: Any, table: DepthTable) -> None:
     row = at_most(at_least(depth_mm * (1 / table.step_mm) + 0.5, 0), len(table.rates) - 1)
     store(queue.starts, i * WIDTH, floor(row) * table.rates.shape[1])
 
 
-@njit(inline="always")
+@inlined
 def _locate(
     rays: np.ndarray,
     queue: _Queue,
@@ -278,7 +342,7 @@ def _locate(
         store(queue.starts, i * WIDTH, cell * PROPERTIES)
 
 
-@njit(inline="always")
+@inlined
 def _cells(queue: _Queue, i: int, plane: int, cells: np.ndarray, rays_per_line: int) -> Any:
     """The properties of a group's cells. The next plane's are fetched ahead, once for each cache line."""
     size = cells.shape[1] * cells.shape[2] * PROPERTIES
@@ -287,7 +351,7 @@ def _cells(queue: _Queue, i: int, plane: int, cells: np.ndarray, rays_per_line: 
     return gather_listed(cells, plane * size, queue.starts, i * WIDTH)
 
 
-@njit(inline="always")
+@inlined
 def _read_matter(queue: _Queue, count: int, plane: int, cells: np.ndarray) -> None:
     for i in range(count):
         properties = _cells(queue, i, plane, cells, 2)
@@ -295,7 +359,7 @@ def _read_matter(queue: _Queue, count: int, plane: int, cells: np.ndarray) -> No
             store(queue.found, (i * _FINDINGS + _STOPPING + which) * WIDTH, properties[which])
 
 
-@njit(inline="always")
+@inlined
 def _read_with_detail(
     queue: _Queue, count: int, plane: int, fan: FanGrid, coarse: np.ndarray, detail: SampledFan
 ) -> None:
@@ -325,7 +389,7 @@ def _read_with_detail(
             add_scaled(queue.found, (i * _FINDINGS + _STOPPING + which) * WIDTH, properties[which], inside)
 
 
-@njit(inline="always")
+@inlined
 def _cross(
     rays: np.ndarray,
     queue: _Queue,
@@ -379,7 +443,7 @@ def _cross(
     return deposits
 
 
-@njit(inline="always")
+@inlined
 def _share_after(past_mm: Any, step_mm: Any, span_mm: Any) -> Any:
     """The share of a ray's protons that have collided, as a mean over a step that starts `past_mm` beyond the kink."""
     span_mm = at_least(span_mm, 1e-6)
@@ -389,20 +453,10 @@ def _share_after(past_mm: Any, step_mm: Any, span_mm: Any) -> Any:
     return at_most(beyond + (last - first) * (last + first) / (span_mm * step_mm * 2), 1)
 
 
-@njit(inline="always")
-def _settle(
-    rays: np.ndarray,
-    queue: _Queue,
-    count: int,
-    length_mm: float,
-    turn_mm: float,
-    table: DepthTable,
-    kinked: bool,
-    live: np.ndarray,
-    left: int,
-) -> int:
-    """Bring the groups up to the stride's end. Those that go on join the `left` live ones; return their new number."""
-    length, found, end_mm = splat(length_mm), queue.found, table.step_mm * (len(table.rates) - 1)
+@inlined
+def _settle(rays: np.ndarray, queue: _Queue, count: int, length_mm: float, table: DepthTable, kinked: bool) -> None:
+    """Bring the groups up to the stride's end."""
+    length, found = splat(length_mm), queue.found
     for i in range(count):
         depths = load(rays, queue.groups[i] + DEPTH * WIDTH) + load(found, (i * _FINDINGS + _FIRST_DEPTH) * WIDTH)
         _find_rates(queue, i, depths * 0.5, table)
@@ -414,9 +468,7 @@ def _settle(
             add_scaled(rays, own + X * WIDTH, load(rays, own + SLOPE_X * WIDTH), length)
             if kinked:
                 add_scaled(rays, own + X * WIDTH, load(rays, own + KINK_X * WIDTH), load(found, to + _BENT * WIDTH))
-        depth = load(rays, at + DEPTH * WIDTH)
-        gained = depth - load(found, to + _FIRST_DEPTH * WIDTH)
-        store(rays, at + PACE * WIDTH, gained * (1 / length_mm))
+        gained = load(rays, at + DEPTH * WIDTH) - load(found, to + _FIRST_DEPTH * WIDTH)
         excess = (load(found, to + _ABSORBED * WIDTH) - gained) * absorption_per_mm
         store(rays, at + WEIGHT * WIDTH, load(rays, at + WEIGHT * WIDTH) * (1 - excess * (1 - excess * 0.5)))
         sloped = 0 - load(found, to + _SLOPED * WIDTH)
@@ -426,22 +478,15 @@ def _settle(
         gain = load(found, to + _SCATTERED_LEVER * WIDTH) * power
         # Within the stride the third moment is taken as that of uniform matter.
         radius = load(rays, at + RADIUS_MOMENT * WIDTH) + length * (cross + cross + length * angle + gain * (2 / 3))
-        cross, angle = cross + length * angle + gain, angle + load(found, to + _SCATTERED * WIDTH) * power
+        scattered = load(found, to + _SCATTERED * WIDTH) * power
+        cross, angle = cross + length * angle + gain, angle + scattered
+        store(rays, at + POWER * WIDTH, scattered * (1 / length_mm))
         store(rays, at + RADIUS_MOMENT * WIDTH, radius)
         store(rays, at + CROSS_MOMENT * WIDTH, cross)
         store(rays, at + ANGLE_MOMENT * WIDTH, angle)
 
-        depth += load(found, to + _STRAGGLE * WIDTH)
-        if kinked:
-            depth += load(rays, at + RECOIL_DEPTH * WIDTH) - load(rays, at + PEAK_SPAN * WIDTH) * 0.5
-        live[left] = at
-        left += any_below(depth, end_mm)
-    for i in range(count):
-        _turn(rays, queue.groups[i], turn_mm)
-    return left
 
-
-@njit(inline="always")
+@inlined
 def _turn(rays: np.ndarray, at: int, dz_mm: float) -> None:
     """Turn a group's ξ by k·dz·√((A₀ − A₁²/A₂) / A₂): the root is the spread of angles at a given position, over σ."""
     cross, radius = load(rays, at + CROSS_MOMENT * WIDTH), load(rays, at + RADIUS_MOMENT * WIDTH)

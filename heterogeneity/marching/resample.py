@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from heterogeneity.grid import Grid
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
@@ -15,6 +14,7 @@ from heterogeneity.marching.simd import (
     add_scaled,
     at_least,
     at_most,
+    inlined,
     lane_of,
     leaf_kernel,
     load,
@@ -40,7 +40,7 @@ class CoarsePlanes(NamedTuple):
     most_thickness_mm: float  # thicker ones hold no fall
 
 
-@njit(inline="always")
+@inlined
 def three_weights(position: float, variance: float) -> tuple[int, Any]:
     """The first of the three cells around a position, and the weights that have it as mean and this variance.
 
@@ -52,14 +52,14 @@ def three_weights(position: float, variance: float) -> tuple[int, Any]:
     return nearest - 1, ((second - off) * half, np.float32(1) - second, (second + off) * half)
 
 
-@njit(inline="always")
+@inlined
 def _in_plane(values: np.ndarray, at: int, row_size: int, across: Any, along: Any) -> Any:
     """The weighted sum of 3 × 3 cells, the first of them at the offset `at`."""
     first = _in_row(values, at, across) * along[0] + _in_row(values, at + row_size, across) * along[1]
     return first + _in_row(values, at + 2 * row_size, across) * along[2]
 
 
-@njit(inline="always")
+@inlined
 def _in_row(values: np.ndarray, at: int, weights: Any) -> Any:
     first = load(values, at) * weights[0] + load(values, at + WIDTH) * weights[1]
     return first + load(values, at + 2 * WIDTH) * weights[2]
@@ -152,21 +152,21 @@ def mass_mean_adder(
     return lambda runs, sums: _add_mass_means(*inputs, runs, sums, np.zeros((len(sums), 2, WIDTH), np.float32))
 
 
-@njit(inline="always")
+@inlined
 def _position(fan: FanGrid, x_mm: float, y_mm: float, z_mm: float) -> tuple[float, float]:
     """Continuous column and row."""
     column = x_mm / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[0])) - (fan.first_column + 0.5)
     return column, y_mm / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[1])) - (fan.first_row + 0.5)
 
 
-@njit(inline="always")
+@inlined
 def _plane_at(plane_of_depth: np.ndarray, depth_mm: float) -> float:
     lookup = min(max(depth_mm * (1 / _PLANE_LOOKUP_MM), 0), len(plane_of_depth) - 1.001)
     below = plane_of_depth[np.uint64(lookup)]
     return below + (plane_of_depth[np.uint64(lookup + 1)] - below) * (lookup - int(lookup))
 
 
-@njit(inline="always")
+@inlined
 def _onward_weights(edges_mm: np.ndarray, sampling: _Sampling, z_mm: float, density: float) -> tuple[Any, Any]:
     """`three_weights` along the beam. In `CoarsePlanes` they are those of a straight line, if one would be negative."""
     position = _plane_at(sampling.plane_of_depth, z_mm - edges_mm[0])
@@ -184,7 +184,7 @@ def _onward_weights(edges_mm: np.ndarray, sampling: _Sampling, z_mm: float, dens
     return np.int64(own) - 1, (before, np.float32(1) - before - after, after)
 
 
-@njit(inline="always")
+@inlined
 def _add_box_means(
     narrow: FanValues, column: float, row: float, z_mm: float, sampling: _Sampling, mass: float, found: np.ndarray
 ) -> None:
@@ -205,13 +205,13 @@ def _add_box_means(
         add_scaled(found, (2 * block + 1) * WIDTH, load(values, at + row_size + WIDTH), mass)
 
 
-@njit(inline="always")
+@inlined
 def _linear(values: np.ndarray, at: int, row_size: int, plane_size: int, right: Any, up: Any, on: Any) -> Any:
     near = _bilinear(values, at, row_size, right, up)
     return near + (_bilinear(values, at + plane_size, row_size, right, up) - near) * on
 
 
-@njit(inline="always")
+@inlined
 def _highest(values: np.ndarray, at: int, row_size: int, plane_size: int) -> float:
     """Of the first channel, in the eight cells that `_linear` reads."""
     highest = splat(0)
@@ -220,14 +220,14 @@ def _highest(values: np.ndarray, at: int, row_size: int, plane_size: int) -> flo
     return lane_of(highest, 0)
 
 
-@njit(inline="always")
+@inlined
 def _bilinear(values: np.ndarray, at: int, row_size: int, right: Any, up: Any) -> Any:
     lower = load(values, at) + (load(values, at + WIDTH) - load(values, at)) * right
     at += row_size
     return lower + (load(values, at) + (load(values, at + WIDTH) - load(values, at)) * right - lower) * up
 
 
-@njit(inline="always")
+@inlined
 def _centre_of_mass(
     voxels: np.ndarray, table: np.ndarray, to_phantom: np.ndarray, probes: np.ndarray, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
@@ -237,7 +237,7 @@ def _centre_of_mass(
     summed = splat(0)
     for probe in range(8):
         i, j, k = centre_i + probes[probe, 4], centre_j + probes[probe, 5], centre_k + probes[probe, 6]
-        medium = len(table) - 1
+        medium = np.int64(len(table) - 1)
         if (min(i, j, k) >= 0) & (max(i - nx, j - ny, k - nz) < 0):
             medium = np.int64(voxels[np.uint32(k), np.uint32(j), np.uint32(i)])
         summed += load(probes, probe * WIDTH) * spread_load(table, medium * WIDTH)
@@ -291,7 +291,7 @@ def _add_mass_means(
                     add_scaled(sums, to + block * block_size, value, 1)
 
 
-@njit(inline="always")
+@inlined
 def _add_voxel_mean(
     narrow: FanValues,
     sampling: _Sampling,

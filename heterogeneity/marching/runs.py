@@ -6,7 +6,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import PROPERTIES, FanGrid
@@ -15,6 +14,7 @@ from heterogeneity.marching.simd import (
     at_least,
     at_most,
     floor,
+    inlined,
     kernel,
     leaf_kernel,
     load,
@@ -73,7 +73,7 @@ def map_to_phantom(grid: Grid, phantom: Phantom) -> np.ndarray:
     return np.vstack([steps, phantom.grid.indices(np.array(grid.origin_mm)) + 0.5]).copy("C")
 
 
-@njit(inline="always")
+@inlined
 def mapped(affine: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
     return (
         x * affine[0, 0] + y * affine[1, 0] + z * affine[2, 0] + affine[3, 0],
@@ -210,11 +210,11 @@ def _voxel_means(
                     for i in range(first + 1, last):
                         of_line += _row(table, media, i)
                     summed, inside = summed + of_line * area, inside + area
-            inside *= (first_part + last_part + max(last - first - 1, 0)) / (wx * wy * wz)
+            inside *= (float(first_part + last_part) + max(last - first - 1, 0)) / (wx * wy * wz)
             mean = summed * (1 / (wx * wy * wz)) + outside * max(1 - inside, 0)
             store_row(means, (runs.first_slots[run] + step) * PROPERTIES, mean)
 
 
-@njit(inline="always")
+@inlined
 def _row(table: np.ndarray, media: np.ndarray, i: int) -> Any:
     return load(table, np.int64(media[np.uint64(i)]) * WIDTH)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -24,6 +24,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 kernel = compiled(**_OPTIONS)
 # For kernels that make and return no array. They count no references, which threads would otherwise fight over.
 leaf_kernel = compiled(**_OPTIONS, _nrt=False)
+# For their helpers. LLVM inlines these, which compiles much faster than numba's own inlining.
+inlined = njit(**_OPTIONS, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)

@@ -40,7 +40,7 @@ def test_dose_across_the_beam(spot):
     profiles = per_voxel(lambda z_mm: beam.dose(z_mm, nodes_mm, sigma_mm=5.0), depth_mm)
     for row in np.linspace(3, profiles[:, 0].argmax(), 6).astype(int):
         expected = np.interp(radii_mm, nodes_mm, profiles[row]).mean(axis=0)
-        assert np.abs(found.dose_gy[50:70, row, 50:70] - expected).max() < 0.02 * expected.max()
+        assert np.abs(found.dose_gy[50:70, row, 50:70] - expected).max() < 0.015 * expected.max()
 
 
 def test_let_over_the_plane(spot):

@@ -11,11 +11,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dbs_plugin.engine.influence.spot_groups import GroupDose
 from dbs_plugin.engine.workers import Workers, available_cores
-from heterogeneity.marching.simd import WIDTH, kernel, leaf_kernel
+from heterogeneity.marching.simd import WIDTH, inlined, kernel, leaf_kernel
 
 # Shares of a spot's peak. A voxel is far if no spot's dose is further from their mean than the first, which is then the
 # largest error of one spot alone, and if that mean is below the second, which keeps the far scale fine.
@@ -57,8 +56,8 @@ def packed(dose: GroupDose) -> Packed:
     return Packed(dose.spots, *_pack(dose.voxels, dose.values, len(dose.spots), *levels_gy))
 
 
-@njit(inline="always")
-def _mean(values: np.ndarray, quantity: int, i: int, spots: int) -> float:
+@inlined
+def _mean(values: np.ndarray, quantity: int, i: int, spots: int) -> Any:
     summed = np.float32(0)
     for lane in range(WIDTH):
         summed += values[quantity, i, lane]
@@ -106,7 +105,7 @@ def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, 
     return near_voxels, near_codes, run_voxels, run_starts, far_codes, scales
 
 
-@njit(inline="always")
+@inlined
 def _first_from(voxels: np.ndarray, voxel: int) -> int:
     low, high = 0, len(voxels)
     while low < high:
@@ -178,7 +177,7 @@ def _even_bounds(groups: list[Packed], voxel_count: int, parts: int) -> list[int
 
 
 def _real(vector: np.ndarray) -> np.ndarray:
-    return np.require(np.ravel(vector).astype(float, casting="same_kind", copy=False), requirements="CW")
+    return np.require(np.ravel(vector).astype(float, casting="same_kind", copy=False), requirements=("C", "W"))
 
 
 def _product(groups: list[Packed], quantity: int, bounds: list[int], protons: np.ndarray) -> np.ndarray:

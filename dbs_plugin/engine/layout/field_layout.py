@@ -13,7 +13,7 @@ from dbs_plugin.engine.layout.path_checks import check_path, missed, under_spots
 from dbs_plugin.engine.layout.planes import PROBE_REFINEMENT, choose_planes, planes_to_stop
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
-from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, is_lone_spot, resolution
+from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, has_many_layers, is_lone_spot, resolution
 from dbs_plugin.engine.settings import Quality
 from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.tail import MAX_REDUCED_RADIUS
@@ -24,6 +24,7 @@ from dicom_io.errors import InputError
 from dicom_io.fields import Field, Layer, SourceGaussian
 from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter, SampledFan, aligned_zeros, sample_planes
+from heterogeneity.marching.legs import NO_LEGS, Legs, fill_thick_planes, legs_of, thickened
 
 _SOURCE_SIGMAS = 3.8
 _HALO_RANGE_SHARE = 0.35  # a p–H proton at angle θ has a range of about R·cos³·⁵θ: sideways that is at most 0.3·R
@@ -35,13 +36,15 @@ _FOOTPRINT_CELL_MM = 8.0  # a spot's rays cover about three by three of these
 
 
 class Layout(NamedTuple):
-    """`narrow` and `wide` have the same planes; `wide`, `sources` and `secondary` the same columns and rows."""
+    """`narrow` and `wide` have thin planes and the others thick ones. All but the two narrow ones have wide cells."""
 
     resolution: Resolution
     narrow: SampledFan  # for the protons that have had no nuclear collision
     wide: SampledFan  # for the elastically scattered, and a source's wide second Gaussian
     sources: SampledFan  # thick planes, for the fluence that makes secondaries
     secondary: SampledFan  # the same cells, with their rates of the collisions that make them
+    narrow_thick: SampledFan  # for the legs, as are the cells of `sources` for the wide rays
+    legs: Legs
     stretch: float  # see `margins_mm`
     path: TypicalPath
     area_mm2: float  # of all the layers' footprints
@@ -54,10 +57,18 @@ class Layout(NamedTuple):
         lines = near.cells[:, ::3, ::3, 0], around.cells[..., 0]
         end_mm = near.fan.edges_mm[max(planes_to_stop(stopping, near.fan.edges_mm, depth_mm) for stopping in lines)]
         end_mm = self.secondary.fan.edges_mm[np.searchsorted(self.secondary.fan.edges_mm, end_mm - 1e-6)]
-        narrow = self.narrow.window(low_mm - margins_mm[0], high_mm + margins_mm[0], end_mm)
+        fine = (self.narrow, self.narrow_thick)
+        narrow, thick = (one.window(low_mm - margins_mm[0], high_mm + margins_mm[0], end_mm) for one in fine)
         coarse = (self.wide, self.sources, self.secondary)
         wide, sources, secondary = (m.window(low_mm - margins_mm[1], high_mm + margins_mm[1], end_mm) for m in coarse)
-        return self._replace(narrow=narrow, wide=wide, sources=sources, secondary=secondary)
+        return self._replace(
+            narrow=narrow,
+            wide=wide,
+            sources=sources,
+            secondary=secondary,
+            narrow_thick=thick,
+            legs=self.legs.within(narrow.fan.shape[0]),
+        )
 
     @property
     def end_mm(self) -> float:
@@ -177,12 +188,19 @@ def lay_out(
     def sampled(table: np.ndarray, fan: FanGrid, planes_mm: np.ndarray, refinement: int) -> SampledFan:
         return _sampled(field, media, table, fan._replace(edges_mm=planes_mm), refinement, workers)
 
+    narrow = sampled(media.for_primaries, narrow_fan, planes.thin_edges_mm, sizes.refinement)
+    narrow_thick, legs = thickened(narrow, planes.thick_edges_mm), NO_LEGS
+    if has_many_layers(len(field.layers)):  # a lone peak would show what the parabolas miss, as a ripple before it
+        highest = workers.over(narrow_thick.fan.shape[0], partial(fill_thick_planes, narrow, narrow_thick))
+        legs = legs_of(planes.thin_edges_mm, planes.thick_edges_mm, np.concatenate(highest))
     return Layout(
         sizes.for_matter(planes.roughness_mm, bool(field.apertures)),
-        sampled(media.for_primaries, narrow_fan, planes.thin_edges_mm, sizes.refinement),
+        narrow,
         sampled(media.for_primaries, coarse_fan, planes.thin_edges_mm, 1),
         sampled(media.for_primaries, coarse_fan, planes.thick_edges_mm, 1),
         sampled(media.for_collisions, coarse_fan, planes.thick_edges_mm, 1),
+        narrow_thick,
+        legs,
         planes.stretch,
         planes.path,
         area_mm2,

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dbs_plugin.engine.nuclear.emission import (
     CALCIUM,
@@ -36,6 +35,7 @@ from heterogeneity.marching.simd import (
     at_most,
     floor,
     gather_rows,
+    inlined,
     kernel,
     leaf_kernel,
     load,
@@ -214,7 +214,7 @@ def _emit(
         _follow(source_mm, 0 if source_mm < fan.edges_mm[0] else slab, polar, count, fan, cells, scratch, tally)
 
 
-@njit(inline="always")
+@inlined
 def _neutral_mev(sources: Sources, slab: int, row: int, column: int, neutral_mev: np.ndarray) -> float:
     blocks, slabs, rows, columns, _ = sources.fluence.shape
     summed = splat(0)
@@ -226,7 +226,7 @@ def _neutral_mev(sources: Sources, slab: int, row: int, column: int, neutral_mev
     return total(summed) * sources.thickness_mm[slab]
 
 
-@njit(inline="always")
+@inlined
 def _deposit_in_place(
     sources: Sources,
     slab: int,
@@ -236,7 +236,7 @@ def _deposit_in_place(
     kept: np.ndarray,
     local: np.ndarray,
     scratch: _Scratch,
-    cell: int,
+    cell: np.int64,
     tally: np.ndarray,
 ) -> None:
     """Add what a cell keeps of its collisions, less `local` of equivalent water, which the primaries' tables hold."""
@@ -267,7 +267,7 @@ def _deposit_in_place(
         add_scaled(tally, at, shares, spread_load(scratch.parts, scratch.split.channels[which]))
 
 
-@njit(inline="always")
+@inlined
 def _mix_kernels(kernels: Kernels, polar: int, cell: int, scratch: _Scratch) -> None:
     """One cell's depth table for a band."""
     remaining, table, own, amounts = kernels.remaining, scratch.table, scratch.cells[cell], scratch.amounts[cell]
@@ -292,7 +292,7 @@ def _mix_kernels(kernels: Kernels, polar: int, cell: int, scratch: _Scratch) -> 
                 store(table, to, load(table, to) + value)
 
 
-@njit(inline="always")
+@inlined
 def _start_rays(
     source_mm: float, depth_mm: float, polar: int, cell: int, fan: FanGrid, screens: Screens, scratch: _Scratch
 ) -> None:
@@ -314,7 +314,7 @@ def _start_rays(
         scratch.energy_mev[ENTERING] += _remaining_mev(state, cell, scratch.table)
 
 
-@njit(inline="always")
+@inlined
 def _follow(
     source_mm: float,
     first_plane: int,

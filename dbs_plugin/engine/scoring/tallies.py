@@ -4,16 +4,28 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
 from dbs_plugin.engine.workers import Workers
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
+from heterogeneity.marching.legs import THICK_PER_LEG, Legs
 from heterogeneity.marching.resample import CoarsePlanes, FanValues, three_weights
-from heterogeneity.marching.simd import WIDTH, add_scaled, any_below, at_most, kernel, leaf_kernel, load, splat, store
+from heterogeneity.marching.simd import (
+    WIDTH,
+    add_scaled,
+    any_below,
+    at_most,
+    inlined,
+    kernel,
+    leaf_kernel,
+    load,
+    splat,
+    store,
+)
 
 SPLINE_BLUR_CELLS2 = 1 / 4  # the variance added by reading the wide cells through a quadratic B-spline
+_NEGLIGIBLE_WEIGHT = 1e-7  # rounding
 
 
 @dataclass
@@ -41,18 +53,31 @@ class Merged(NamedTuple):
     beside_mev: float  # in the outermost cells, where all that left the grid was counted
 
 
-def add_up(tallies: np.ndarray, workers: Workers) -> np.ndarray:
-    """Sum tallies[thread] into the first, and return that."""
+class OfLegs(NamedTuple):
+    """What the rays left in the thick planes."""
+
+    legs: Legs
+    values: np.ndarray  # summed over the threads
+    bounds: np.ndarray
+
+
+def add_up(tallies: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """Sum tallies[thread] into the first. Return that, and its bounds."""
     bounds = np.empty((tallies.shape[2], 4), np.int64)
-    if len(tallies) > 1:
-        workers.over(len(bounds), lambda planes: _add_up(tallies, planes.start, planes.stop, bounds))
-    return tallies[0]
+    workers.over(len(bounds), lambda planes: _add_up(tallies, planes.start, planes.stop, bounds))
+    return tallies[0], bounds
 
 
 def merged(
-    tallies: np.ndarray, sampled: SampledFan, has_slope: bool, sharpens: bool, coarser: Merged | None, workers: Workers
+    tallies: np.ndarray,
+    of_legs: OfLegs,
+    sampled: SampledFan,
+    has_slope: bool,
+    sharpens: bool,
+    coarser: Merged | None,
+    workers: Workers,
 ) -> Merged:
-    """Sum tallies[thread] into the first, per mm², and add the values of a grid with wider cells or thicker planes.
+    """Sum tallies[thread] and the legs into the first, per mm², and add a grid with wider cells or thicker planes.
 
     The energies are those of the tallies alone. The matter's second property is the slope of its stopping power ratio
     if `has_slope`. If it `sharpens`, the sum is rid of the blur of the deposit, and of that which the next finer grid
@@ -63,7 +88,7 @@ def merged(
     added = coarser or own._replace(values=FanValues(fan, tallies[0, :0]))
     centres_mm = added.values.fan.centres_mm()[2]
     positions = np.interp(fan.centres_mm()[2], centres_mm, np.arange(len(centres_mm)))
-    inputs = tallies, own, sampled.matter, float(has_slope), sharpens, per_mm2, added, positions
+    inputs = tallies, of_legs, own, sampled.matter, float(has_slope), sharpens, per_mm2, added, positions
     energies_mev = workers.over(len(per_mm2), lambda planes: _merge(*inputs, planes.start, planes.stop))
     return Merged(own.values, own.bounds, *map(sum, zip(*energies_mev, strict=True)))
 
@@ -71,6 +96,7 @@ def merged(
 @kernel
 def _merge(
     tallies: np.ndarray,
+    of_legs: OfLegs,
     own: Merged,
     matter: Matter,
     slope_factor: float,
@@ -87,13 +113,23 @@ def _merge(
     for plane in range(first, end):
         _add_up(tallies, plane, plane + 1, own.bounds)
         bounds = own.bounds[plane]
+        if plane < len(of_legs.legs.weights):
+            leg = 0
+            while of_legs.legs.thin_starts[leg + 1] <= plane:
+                leg += 1
+            for own_plane in range(THICK_PER_LEG):
+                thick, weight = leg * THICK_PER_LEG + own_plane, of_legs.legs.weights[plane, own_plane]
+                _add_plane(of_legs.values, thick, of_legs.bounds[thick], weight, values, plane, bounds)
         inside, beside = _scale(values, fan, plane, bounds, per_mm2[plane], matter, slope_factor)
         thickness_mm = fan.edges_mm[plane + 1] - fan.edges_mm[plane]
         inside_mev, beside_mev = inside_mev + inside * thickness_mm, beside_mev + beside * thickness_mm
         if sharpens:
             _sharpen(values, plane, bounds, DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2)
         if len(coarser.values.values) and coarser.values.fan.pitch_mm == fan.pitch_mm:
-            _add_between_planes(coarser, positions[plane], values, plane, bounds)
+            below = int(positions[plane])
+            for thick in range(below, min(below + 2, len(coarser.bounds))):
+                weight = np.float32(1 - abs(positions[plane] - thick))
+                _add_plane(coarser.values.values, thick, coarser.bounds[thick], weight, values, plane, bounds)
         elif len(coarser.values.values):
             _add_across_plane(coarser.values, own.values, plane, line, starts, weights)
             bounds[0], bounds[1], bounds[2], bounds[3] = 0, fan.rows, 0, fan.columns
@@ -123,7 +159,7 @@ def _add_up(tallies: np.ndarray, first: int, end: int, bounds: np.ndarray) -> No
         bounds[plane, 2], bounds[plane, 3] = max(low_column, 0), min(end_column, columns)
 
 
-@njit(inline="always")
+@inlined
 def _is_zero(value: Any) -> bool:
     return not any_below(at_most(value, 0 - value), 0)
 
@@ -177,21 +213,25 @@ def _sharpen(values: np.ndarray, plane: int, bounds: np.ndarray, variance_cells2
 
 
 @leaf_kernel
-def _add_between_planes(coarser: Merged, position: float, values: np.ndarray, plane: int, bounds: np.ndarray) -> None:
-    (blocks, planes, rows, columns, _), thick = values.shape, coarser.values.values
-    size, below = rows * columns * WIDTH, int(position)
-    above, share = min(below + 1, thick.shape[1] - 1), np.float32(position - below)
-    one, other = coarser.bounds[below], coarser.bounds[above]
-    first_row, end_row = min(one[0], other[0]), max(one[1], other[1])
-    first_column, end_column = min(one[2], other[2]), max(one[3], other[3])
-    for block in range(blocks):
-        for row in range(first_row, end_row):
-            for at in range((row * columns + first_column) * WIDTH, (row * columns + end_column) * WIDTH, WIDTH):
-                first = load(thick, (block * thick.shape[1] + below) * size + at)
-                value = first + (load(thick, (block * thick.shape[1] + above) * size + at) - first) * share
-                add_scaled(values, (block * planes + plane) * size + at, value, 1)
-    bounds[0], bounds[1] = min(bounds[0], first_row), max(bounds[1], end_row)
-    bounds[2], bounds[3] = min(bounds[2], first_column), max(bounds[3], end_column)
+def _add_plane(
+    thick: np.ndarray,
+    own: int,
+    own_bounds: np.ndarray,
+    weight: float,
+    values: np.ndarray,
+    plane: int,
+    bounds: np.ndarray,
+) -> None:
+    """Add a share of a thick plane to a thin one, and widen the thin one's bounds."""
+    blocks, planes, rows, columns, _ = values.shape
+    size = rows * columns * WIDTH
+    for block in range(blocks if abs(weight) > _NEGLIGIBLE_WEIGHT else 0):
+        source, target = (block * thick.shape[1] + own) * size, (block * planes + plane) * size
+        for row in range(own_bounds[0], own_bounds[1]):
+            for at in range((row * columns + own_bounds[2]) * WIDTH, (row * columns + own_bounds[3]) * WIDTH, WIDTH):
+                add_scaled(values, target + at, load(thick, source + at), weight)
+    bounds[0], bounds[1] = min(bounds[0], own_bounds[0]), max(bounds[1], own_bounds[1])
+    bounds[2], bounds[3] = min(bounds[2], own_bounds[2]), max(bounds[3], own_bounds[3])
 
 
 @leaf_kernel

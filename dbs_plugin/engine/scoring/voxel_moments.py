@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.scoring.channels import (
@@ -27,7 +26,7 @@ from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import PROPERTIES, FanGrid, aligned_zeros
 from heterogeneity.marching.resample import mass_mean_adder
 from heterogeneity.marching.runs import Runs, no_spans, voxel_means, widen_spans
-from heterogeneity.marching.simd import WIDTH, leaf_kernel
+from heterogeneity.marching.simd import WIDTH, inlined, leaf_kernel
 
 FAINT_SHARE = 0.001  # of the highest dose; below it a voxel is read at its centre, which is quicker
 LEAST_MEV_MM3 = 1e-30  # float32 cannot divide by much less
@@ -47,7 +46,7 @@ class VoxelMoments:
 
     def add(self, field: FieldValues, workers: Workers) -> None:
         runs = Runs.of_spans(widen_spans(no_spans(self.grid), self.grid, field.wide.fan), self.grid)
-        faint = FAINT_SHARE * float(field.narrow.values[0, :, ::2, ::2, DOSE].max()) if self.channels.has_dose else 0.0
+        faint = FAINT_SHARE * float(field.narrow.values[0, :, ::2, ::2, DOSE].max())
         add = voxel_adder(field, self.media, self.grid, self._least_shares, faint)
         workers.over(len(runs.lengths), lambda part: add(runs.part(part), self.sums))
         widen_spans(self._spans, self.grid, field.wide.fan)
@@ -57,10 +56,6 @@ class VoxelMoments:
         spans = self._spans, widen_spans(self._spans.copy(), self.grid, fan)
         before, after = (int(Runs.of_spans(one, self.grid).lengths.sum()) for one in spans)
         return after - before
-
-    def at(self, mask: np.ndarray) -> np.ndarray:
-        """[voxel of the mask, channel]"""
-        return np.hstack(list(self.sums[:, mask.ravel()]))[:, : len(self.channels.values)]
 
     def maps(self, settings: Settings, mean_count: int, workers: Workers) -> tuple[list[np.ndarray], float]:
         """The maps, in the order of the *_MAP indices, and the energy on the grid in MeV."""
@@ -86,6 +81,14 @@ def voxel_adder(
     )
 
 
+def add_exactly(
+    field: FieldValues, media: PhantomMedia, grid: Grid, runs: Runs, sums: np.ndarray, workers: Workers
+) -> None:
+    """Add the bins of a spectrum in some voxels. None is held at zero, or they would add to more than the dose."""
+    add = voxel_adder(field, media, grid, np.zeros(0, np.float32), 0.0)
+    workers.over(len(runs.lengths), lambda part: add(runs.part(part), sums))
+
+
 def bytes_per_voxel(channels: Channels, mean_count: int) -> int:
     """For the sums of a voxel that gets dose, its maps, and the copies of them that writing makes."""
     return 4 * (-(-len(channels.values) // WIDTH) * WIDTH + 2 * (FIRST_MEAN_MAP + mean_count))
@@ -93,8 +96,6 @@ def bytes_per_voxel(channels: Channels, mean_count: int) -> int:
 
 def least_shares(channels: Channels) -> np.ndarray:
     """How far below the nearest cell's value each channel may be interpolated; see `mass_mean_adder`."""
-    if not channels.has_dose:  # the bins of a spectrum, each held up, would add to more than the dose
-        return np.zeros(0, np.float32)
     shares = np.full(-(-len(channels.values) // WIDTH) * WIDTH, _LEAST_RATIO_SHARE, np.float32)
     shares[DOSE], shares[np.flatnonzero(channels.values.min(axis=1) < 0)] = 0, -np.inf
     return shares
@@ -123,7 +124,7 @@ def fill_maps(
     return _fill_maps(sums, runs, means, mean_slots, *in_medium, bounds, maps)
 
 
-@njit(inline="always")
+@inlined
 def _dose_mean(sums: np.ndarray, slot: np.uint64, channel: int, bounds: np.ndarray) -> float:
     """A channel over LET's, held within the values that it averages: in the faintest voxels both are rounding."""
     mean = sums[channel // WIDTH, slot, channel % WIDTH] / sums[0, slot, LET]

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from dbs_plugin.engine.solution import Solution
-from dbs_plugin.engine.source.collisions import CollisionGrid
-from dbs_plugin.engine.source.detours import add_detours
+from dbs_plugin.engine.source.collisions import CollisionGrid, Collisions
+from dbs_plugin.engine.source.detours import add_detours, add_shortfalls
 from dbs_plugin.engine.source.quadrature import GOLDEN, PLANE_STEPS, evenly, gaussian_rule
 from dbs_plugin.engine.source.tail import tail_stretch
 from dbs_plugin.engine.source.typical_path import TypicalPath
@@ -57,6 +57,8 @@ _MOST_MOVED_SHARE = 0.6
 _MOST_ADDED_SLOPE = 0.001
 # Elastic collisions in a range shifter land far apart. This share of their spread widens each, so that they merge.
 _UPSTREAM_SMOOTHING = 0.3
+# One for each round of elastic nodes. None has a common measure with the steps of the collisions' depths and azimuths.
+_SHUFFLES = np.sqrt([[3.0], [7.0], [11.0], [13.0], [19.0], [23.0]])
 
 
 def elastic_nodes(
@@ -67,12 +69,20 @@ def elastic_nodes(
     path: TypicalPath,
     count: int,
     grid: CollisionGrid,
+    rounds: int,
 ) -> np.ndarray:
-    """Protons that scatter elastically on a nucleus heavier than hydrogen."""
+    """Protons that scatter elastically on a nucleus heavier than hydrogen. Each round has `count` nodes."""
     nodes = core_nodes(field, gaussian, solution, entrance, path, count)
-    # Shuffle the rule's rings among the collisions. Opposite nodes get like collisions, so the spot keeps its centre.
-    nodes = nodes.reshape(2, -1).T[evenly(count // 2, np.array([math.sqrt(2)]))[:, 0].argsort()].ravel()
-    collisions = grid.nodes(nodes["weight"], _phase(solution))
+    nodes["weight"] /= rounds
+    parts = []
+    for step, phase in zip(_SHUFFLES[:rounds], evenly(rounds, PLANE_STEPS, _phase(solution)), strict=True):
+        # Shuffle the rule's rings among the collisions. Opposite nodes get like ones, so the spot keeps its centre.
+        shuffled = nodes.reshape(2, -1).T[evenly(count // 2, step)[:, 0].argsort()].ravel()
+        parts.append(_collided(shuffled, grid.nodes(shuffled["weight"], phase), field, entrance))
+    return np.concatenate(parts)
+
+
+def _collided(nodes: np.ndarray, collisions: Collisions, field: Field, entrance: Entrance) -> np.ndarray:
     nodes["weight"] = nodes["weight"].sum() * collisions.shares
     nodes["kink_depth_mm"], nodes["kink"], nodes["secant"] = collisions.depth_mm, collisions.kink, collisions.secant
     nodes["recoil_mm"], nodes["peak_span_mm"] = collisions.recoil_mm, collisions.peak_span_mm
@@ -150,6 +160,10 @@ def core_nodes(
         nodes["bend_z_mm"][:, 0] = entrance.z_mm - shifter_mm / shifter_slope
         nodes["bend"][:, 0] = shifter * shifter_slope
     add_detours(nodes, source * slope + shifter * shifter_slope, patient * (patient_mm / flight_mm))
+    in_shifters_mm, in_patient_mm = solution.range_covariances_mm(depth_mm)
+    add_shortfalls(nodes, patient, in_patient_mm)
+    if shifter_mm:
+        add_shortfalls(nodes, shifter, in_shifters_mm)
     _widen_waists(nodes, flight_mm, bool(field.apertures))
     return nodes
 

@@ -41,23 +41,49 @@ class Collisions(NamedTuple):
     peak_span_mm: np.ndarray  # the interval of shortfalls, along the slanted path
 
 
+class _Single(NamedTuple):
+    """One collision, as [depth, level of angle]."""
+
+    before_mm: np.ndarray  # the residual range
+    cosine: np.ndarray
+    recoil_mm: np.ndarray
+
+
+def _gains(single: _Single, collisions: np.ndarray) -> np.ndarray:
+    """[(squared angle, recoil), depth]: factors by which a first collision takes on the proton's later ones.
+
+    `collisions` is the mean number in each interval of depth. With these factors, the protons that first collide at any
+    one depth have the right mean square radius at the end of their range, and the right mean shortfall.
+    """
+    effects = np.trapezoid([(1 - single.cosine) * single.before_mm**2, single.recoil_mm], _LEVELS)
+    in_intervals = effects * collisions
+    later = np.cumsum(in_intervals[:, ::-1], axis=1)[:, ::-1] - in_intervals / 2
+    return 1 + later / np.maximum(effects, 1e-30)
+
+
 class CollisionGrid:
     """One energy's collisions in water, as [depth, level of angle]."""
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._scattered = solution, 1 - solution.unscattered
         edges = np.linspace(0, 1, _DEPTHS + 1)
-        self._shortfall_mm = self._outcomes(self._depth_mm((edges[1:] + edges[:-1]) / 2))[2]
+        self._middles_mm = self._depth_mm((edges[1:] + edges[:-1]) / 2)
+        single = self._single(self._middles_mm)
+        self._gains = _gains(single, -np.diff(np.log1p(-edges * self._scattered[-1])))
+        self._shortfall_mm = self._outcomes(self._middles_mm, single)[2]
         self._knots_mm = self._shortfall_mm.max() * np.linspace(0, 1, 200) ** 3
         self._below = _interpolate_rows(
             np.tile(self._knots_mm, (_DEPTHS, 1)), self._shortfall_mm, np.tile(_LEVELS, (_DEPTHS, 1))
         ).mean(axis=0)
 
-    def nodes(self, weights: np.ndarray, phase: float) -> Collisions:
-        """One collision for each node of a rule with these weights, in the order of their shortfalls."""
+    def nodes(self, weights: np.ndarray, phases: np.ndarray) -> Collisions:
+        """One collision for each node of a rule with these weights, in the order of their shortfalls.
+
+        The two `phases` shift the sequences of their depths and of their azimuths.
+        """
         edges = 1 - np.maximum(1 - np.append(0, np.cumsum(weights)) / weights.sum(), 0) ** _TAIL_POWER
         edges_mm, shares = np.interp(edges, self._below, self._knots_mm), np.diff(edges)
-        level, turn = evenly(len(weights), _STEPS, phase).T
+        level, turn = evenly(len(weights), _STEPS, phases).T
 
         # Each node takes a depth from those that give its shortfall. These depths only put the nodes in order.
         below = _interpolate_rows(np.tile(edges_mm, (_DEPTHS, 1)), self._shortfall_mm, np.tile(_LEVELS, (_DEPTHS, 1)))
@@ -67,7 +93,7 @@ class CollisionGrid:
         faces_mm, rank = self._depth_mm(np.append(0, np.cumsum(shares[order]))), order.argsort()
         depth_mm, depth_span_mm = ((faces_mm[1:] + faces_mm[:-1]) / 2)[rank], np.diff(faces_mm)[rank]
 
-        cosines, recoils_mm, shortfalls_mm = self._outcomes(depth_mm)
+        cosines, recoils_mm, shortfalls_mm = self._outcomes(depth_mm, self._single(depth_mm))
         wanted_mm = (edges_mm[1:, None] + edges_mm[:-1, None]) / 2
         secant = 1 / _interpolate_rows(wanted_mm, shortfalls_mm, cosines)[:, 0]
         recoil_mm = _interpolate_rows(wanted_mm, shortfalls_mm, recoils_mm)[:, 0]
@@ -79,17 +105,18 @@ class CollisionGrid:
         """The depths before which these shares of the collisions happen."""
         return np.interp(levels * self._scattered[-1], self._scattered, self._solution.depth_mm)
 
-    def _outcomes(self, depth_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The cosine, the range lost to the recoil, and the shortfall."""
+    def _single(self, depth_mm: np.ndarray) -> _Single:
         energy_mev = np.interp(depth_mm, self._solution.depth_mm, self._solution.mean_energy_mev)[:, None]
         cosine, after_mev = elastic_scatter(WATER, energy_mev, _LEVELS)
-        # A ray has one collision. Near any depth there are this many to each first one, and it takes on the squared
-        # angles and the recoils of them all. The mean square radius and the mean shortfall are then right.
-        repeats = 1 / np.interp(depth_mm, self._solution.depth_mm, self._solution.unscattered)[:, None]
-        cosine = np.clip(1 - repeats * (1 - cosine), _LEAST_COSINE, 1)
         before_mm = csda_range_mm(WATER, energy_mev)
-        recoil_mm = np.minimum(repeats * (before_mm - csda_range_mm(WATER, after_mev)), before_mm)
-        return cosine, recoil_mm, before_mm - (before_mm - recoil_mm) * cosine
+        return _Single(before_mm, cosine, before_mm - csda_range_mm(WATER, after_mev))
+
+    def _outcomes(self, depth_mm: np.ndarray, single: _Single) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cosine, the range lost to the recoil, and the shortfall, of a ray that first collides at these depths."""
+        on_angle, on_recoil = (np.interp(depth_mm, self._middles_mm, gain)[:, None] for gain in self._gains)
+        cosine = np.clip(1 - on_angle * (1 - single.cosine), _LEAST_COSINE, 1)
+        recoil_mm = np.minimum(on_recoil * single.recoil_mm, single.before_mm)
+        return cosine, recoil_mm, single.before_mm - (single.before_mm - recoil_mm) * cosine
 
 
 @kernel

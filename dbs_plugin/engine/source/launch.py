@@ -30,7 +30,6 @@ from heterogeneity.marching.simd import (
 CUT_SIGMAS = 3.2  # the 0.6% of a Gaussian beyond goes to the points within
 _LEAST_SIGMA_CELLS = 0.45  # a lattice cannot hold a narrower Gaussian
 _TILE_CELLS = 8
-_STOPPED_MM = 1e6
 # A thinned rim keeps every second ray from the first distance to the nearest spot on, and every fourth from the second.
 _RIM_SIGMAS = (1.7, 2.3)
 
@@ -69,7 +68,8 @@ def launch(
         nodes["parity"].astype(np.int64),
         cut_sigmas,
     )
-    return Rays(*_rays(points, weights, nodes, fan), shares)
+    groups, node_of_ray = _rays(points, weights, nodes, fan)
+    return Rays(groups, node_of_ray, shares)
 
 
 @kernel
@@ -227,7 +227,7 @@ def _rays(points: np.ndarray, weights: np.ndarray, nodes: np.ndarray, fan: FanGr
     order, groups = _tile_order(points, fan), -(-len(points) // WIDTH)
     rays, node_of_ray = np.empty((groups, march.QUANTITIES, WIDTH), np.float32), np.zeros(groups * WIDTH, np.int32)
     of_nodes = np.zeros((len(nodes) + 1, march.QUANTITIES), np.float32)
-    of_nodes[-1, march.DEPTH] = _STOPPED_MM  # for the lanes that fill up the last group
+    of_nodes[-1, march.DEPTH] = march.STOPPED_MM  # for the lanes that fill up the last group
     for i in range(len(nodes)):
         node, row = nodes[i], of_nodes[i]
         for axis in range(2):

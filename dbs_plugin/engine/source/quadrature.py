@@ -24,7 +24,7 @@ class Rule(NamedTuple):
         return np.tile(pair_hands(len(self.weights) // 2), 2)
 
 
-def evenly(count: int, steps: np.ndarray, start: float = 0.0) -> np.ndarray:
+def evenly(count: int, steps: np.ndarray, start: float | np.ndarray = 0.0) -> np.ndarray:
     """[point, dimension]: a Kronecker sequence in the unit cube."""
     return (start + np.outer(np.arange(count) + 0.5, steps)) % 1
 

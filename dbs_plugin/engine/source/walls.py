@@ -11,7 +11,6 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dbs_plugin.engine.media import water_ratios
 from dbs_plugin.engine.solution import Solution
@@ -23,7 +22,7 @@ from dbs_plugin.physics.moliere import moliere_b, scatterers, spread_of
 from dbs_plugin.physics.stopping import energy_at_range_mev
 from heterogeneity.marching import march
 from heterogeneity.marching.fan import FanGrid
-from heterogeneity.marching.simd import WIDTH, kernel, leaf_kernel
+from heterogeneity.marching.simd import WIDTH, inlined, kernel, leaf_kernel
 from heterogeneity.materials import WATER, Material
 
 _SLICES = 16  # of a straight crossing
@@ -32,7 +31,6 @@ _MOST_STEPS = 256
 _BRANCHES = 8  # in pairs that take opposite kicks
 _KICKS = 1024
 _REACH_WIDTHS = 1.5  # of the core; the few protons that get out from deeper in the wall have little energy left
-_STOPPED_MM = 1e6
 
 
 class _Walk(NamedTuple):
@@ -134,7 +132,7 @@ def _cross(
     groups = -(-count // WIDTH)
     for i in range(count, groups * WIDTH):
         passed[groups - 1, :, i % WIDTH] = 0
-        passed[groups - 1, march.DEPTH, i % WIDTH] = _STOPPED_MM
+        passed[groups - 1, march.DEPTH, i % WIDTH] = march.STOPPED_MM
     return passed[:groups], node_of_passed[: groups * WIDTH]
 
 
@@ -226,7 +224,7 @@ def _pass_on(
     return count
 
 
-@njit(inline="always")
+@inlined
 def _walked(
     rays: np.ndarray,
     i: int,
@@ -257,7 +255,7 @@ def _walked(
     return state, off_x_mm, off_y_mm, turn_x, turn_y
 
 
-@njit(inline="always")
+@inlined
 def _line_of(rays: np.ndarray, i: int, node: Any, fan: FanGrid, shape: Shape) -> _Line:
     """Trace a ray back from the fan's first face to both faces of the block."""
     middle_mm = shape.start_mm + shape.thickness_mm / 2
@@ -273,7 +271,7 @@ def _line_of(rays: np.ndarray, i: int, node: Any, fan: FanGrid, shape: Shape) ->
     )
 
 
-@njit(inline="always")
+@inlined
 def _pixel_at(rays: np.ndarray, i: int, node: Any, fan: FanGrid, shape: Shape, z_mm: float) -> tuple[float, float]:
     group, lane, lever_mm = i // WIDTH, i % WIDTH, fan.edges_mm[0] - z_mm
     x_mm = rays[group, march.X, lane] - rays[group, march.SLOPE_X, lane] * lever_mm
@@ -287,13 +285,13 @@ def _pixel_at(rays: np.ndarray, i: int, node: Any, fan: FanGrid, shape: Shape, z
     return column, (y_mm / (1 + outline_mm * fan.divergence_per_mm[1]) - shape.corner_mm[1]) / PIXEL_MM
 
 
-@njit(inline="always")
+@inlined
 def _is_matter(column: float, row: float, shape: Shape) -> bool:
     rows, columns = shape.is_matter.shape
     return shape.is_matter[int(min(max(row, 0), rows - 1)), int(min(max(column, 0), columns - 1))]
 
 
-@njit(inline="always")
+@inlined
 def _is_near_opening(column: float, row: float, reach_pixels: float, shape: Shape) -> bool:
     sums = shape.open_tiles
     rows, columns = sums.shape[0] - 1, sums.shape[1] - 1
@@ -304,21 +302,21 @@ def _is_near_opening(column: float, row: float, reach_pixels: float, shape: Shap
     return sums[high, right] - sums[high, left] - sums[low, right] + sums[low, left] > 0
 
 
-@njit(inline="always")
+@inlined
 def _state_of(rays: np.ndarray, i: int) -> _State:
     group, lane = i // WIDTH, i % WIDTH
     depth_mm, weight = np.float64(rays[group, march.DEPTH, lane]), np.float64(rays[group, march.WEIGHT, lane])
     return _State(depth_mm, weight, np.float64(rays[group, march.EXCESS_VARIANCE, lane]))
 
 
-@njit(inline="always")
+@inlined
 def _store(state: _State, rays: np.ndarray, i: int) -> None:
     group, lane = i // WIDTH, i % WIDTH
     rays[group, march.DEPTH, lane], rays[group, march.WEIGHT, lane] = state.depth_mm, state.weight
     rays[group, march.EXCESS_VARIANCE, lane] = state.excess_variance_mm2
 
 
-@njit(inline="always")
+@inlined
 def _slowed(state: _State, path_mm: float, ratios: np.ndarray, table: march.DepthTable) -> tuple[_State, int]:
     """After a path in the block, and the row of the rates at the middle of that path."""
     row = int(min((state.depth_mm + ratios[0] * path_mm / 2) * (1 / table.step_mm), len(table.rates) - 1))
@@ -328,7 +326,7 @@ def _slowed(state: _State, path_mm: float, ratios: np.ndarray, table: march.Dept
     return _State(state.depth_mm + advance_mm, weight, variance_mm2), row
 
 
-@njit(inline="always")
+@inlined
 def _has_stopped(state: _State, straggle_node: float, table: march.DepthTable) -> bool:
     """Beyond the table's end by more than the ray's own straggling makes up."""
     beyond_mm = state.depth_mm - table.step_mm * (len(table.rates) - 1)

@@ -58,10 +58,7 @@ def random_forward(random_protons):
     return BIOLOGY.compute(with_protons(sample(), random_protons), weightings=SLOW)
 
 
-HALO_DROPPED = pytest.mark.xfail(reason="the operator drops the faintest halo of each spot, and is off by 0.39%")
-
-
-@pytest.mark.parametrize("case", [pytest.param("plan", marks=HALO_DROPPED), "deepest layer", "shallowest layer"])
+@pytest.mark.parametrize("case", ["plan", "deepest layer", "shallowest layer"])
 def test_it_gives_the_forward_dose(operator, case):
     spots, protons = operator.spots, operator.protons
     if case != "plan":

@@ -8,7 +8,8 @@ from heterogeneity.grid import Grid
 from heterogeneity.marching import march
 from heterogeneity.marching.deposits import Split
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan, aligned_zeros, property_table, sample_planes
-from heterogeneity.marching.runs import Runs, no_spans, voxel_means, widen_spans
+from heterogeneity.marching.legs import NO_LEGS
+from heterogeneity.marching.runs import Runs, flagged_runs, no_spans, voxel_means, widen_spans
 from heterogeneity.materials import WATER
 from heterogeneity.phantom import Phantom
 
@@ -22,6 +23,11 @@ NO_SPLIT = Split(np.zeros(0, np.int64), np.zeros((1, 8), np.float32))
 
 def voxels_of(runs):
     return np.concatenate([first + np.arange(length) for first, length, _ in zip(*runs, strict=True)])
+
+
+def marched(rays, fan, matter, table, tally):
+    track = march.Track(fan, matter, SampledFan(fan, matter), tally)
+    march.march(rays, track, track, NO_LEGS, table, False, NO_SPLIT)
 
 
 def turned_fan(seed, cells=70):
@@ -59,23 +65,25 @@ def test_voxel_means_are_exact_overlaps():
 
 
 def test_a_ray_follows_fermi_eyges_and_deposits_its_table():
-    """With a constant scattering power T, σ² = T·z³/3."""
+    """With a constant scattering power T, σ² = T·z³/3. This one is water's at 150 MeV."""
     fan = FanGrid(np.zeros(3), np.eye(3), np.zeros(2), 1.0, -20, -20, 40, 40, np.arange(0.0, 61, 2))
     cells, tally = aligned_zeros(*fan.shape, 4), aligned_zeros(1, *fan.shape, 8)
     cells[:] = 2, 0, 1, 2
-    rates = np.tile(np.array([0, 1e-3, 0.01, 0], np.float32), (101, 1))
-    table = march.DepthTable(1.0, rates, *march.cumulative_rows(np.outer(np.arange(100) + 0.5, (1, 3)), 4))
+    rates = np.tile(np.array([0, 5e-5, 0.01, 0], np.float32), (101, 1))
+    table = march.DepthTable(
+        1.0, len(rates) - 1.0, rates, *march.cumulative_rows(np.outer(np.arange(100) + 0.5, (1, 3)), 4)
+    )
     rays = np.zeros((1, march.QUANTITIES, 8), np.float32)
     rays[0, [march.WEIGHT, march.PATH, march.XI_X, march.SLOPE_Y], 0] = 5, 1, 1.5, 0.1
     matter = Matter(cells, 1, -20, -20)
-    march.march(rays, fan, matter, SampledFan(fan, matter), table, False, NO_SPLIT, tally)
+    marched(rays, fan, matter, table, tally)
     x_mm, y_mm, z_mm = fan.centres_mm()
     dose = tally[0, :25, :, :, 0]
     assert dose.sum(axis=(1, 2)) == pytest.approx(5 * 2 * z_mm[:25], rel=1e-4)
     assert not tally[0, 25:].any()
     assert tally[..., 1] == pytest.approx(3 * tally[..., 0], rel=1e-4)
-    drift_mm = dose.sum(1) @ x_mm / dose.sum((1, 2))  # a step is placed before its own scattering is known
-    assert drift_mm[1:] == pytest.approx(1.5 * np.sqrt(1e-3 * z_mm[1:25] ** 3 / 3), abs=0.01)
+    drift_mm = dose.sum(1) @ x_mm / dose.sum((1, 2))  # the first stride is placed before any scattering is known
+    assert drift_mm[5:] == pytest.approx(1.5 * np.sqrt(5e-5 * z_mm[5:25] ** 3 / 3), abs=0.01)
     assert dose.sum(2) @ y_mm / dose.sum((1, 2)) == pytest.approx(0.1 * z_mm[:25], abs=1e-4)
 
 
@@ -87,14 +95,30 @@ def test_a_turning_ray_keeps_its_radius_and_forgets_its_side_as_a_random_walk_do
     cells[:] = 1, 0, 1, 1
     rates = np.tile(np.array([0, 1e-3, 0, 0], np.float32), (201, 1))
     table, matter = (
-        march.DepthTable(1.0, rates, *march.cumulative_rows(np.ones((200, 1)), 4)),
+        march.DepthTable(1.0, len(rates) - 1.0, rates, *march.cumulative_rows(np.ones((200, 1)), 4)),
         Matter(cells, 1, -30, -30),
     )
     rays = np.zeros((1, march.QUANTITIES, 8), np.float32)
     rays[0, [march.WEIGHT, march.PATH, march.XI_X, march.HAND], 0] = 1, 1, 1, hand
-    march.march(rays, fan, matter, SampledFan(fan, matter), table, False, NO_SPLIT, tally)
+    marched(rays, fan, matter, table, tally)
     (x_mm, y_mm, z_mm), dose = fan.centres_mm(), tally[0, ..., 0]
     place_mm = (dose.sum(1) @ x_mm + 1j * (dose.sum(2) @ y_mm)) / dose.sum((1, 2))
     assert np.abs(place_mm[20:]) == pytest.approx(np.sqrt(1e-3 * z_mm[20:] ** 3 / 3), rel=0.005)
     assert np.mean(place_mm / place_mm[-1]).real == pytest.approx(3 / 8, abs=0.003)
     assert np.sign(np.angle(place_mm[-1] / place_mm[100])) == hand
+
+
+def test_runs_hold_a_mask_and_can_be_cut_to_a_fan():
+    mask, spans = RANDOM.random(GRID.shape) < 0.6, widen_spans(no_spans(GRID), GRID, turned_fan(1, 12))
+    assert voxels_of(Runs.of_mask(mask)).tolist() == np.flatnonzero(mask).tolist()
+    both = np.intersect1d(voxels_of(Runs.of_spans(spans, GRID)), np.flatnonzero(mask))
+    assert voxels_of(Runs.of_spans(spans, GRID, Runs.of_mask(mask))).tolist() == both.tolist()
+
+
+def test_flagged_runs_are_the_voxels_whose_centres_lie_in_flagged_cells():
+    fan = FanGrid(np.zeros(3), np.eye(3), np.zeros(2), 5.0, -4, -4, 8, 8, np.arange(-21.0, 22, 6))
+    flags = RANDOM.random(fan.shape) < 0.4
+    x, y, z = GRID.points_mm(np.argwhere(np.ones(GRID.shape))[:, ::-1]).T
+    expected = flags[((z + 21) // 6).astype(int), (y // 5 + 4).astype(int), (x // 5 + 4).astype(int)]
+    found = flagged_runs(Runs.of_mask(np.ones(GRID.shape, bool)), GRID, fan, flags)
+    assert voxels_of(found).tolist() == np.flatnonzero(expected).tolist()
