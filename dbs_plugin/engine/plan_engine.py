@@ -221,7 +221,7 @@ class PlanEngine:
     def _lookups(self, channels: Channels, workers: Workers) -> Lookups:
         emission, solutions = emission_tables(channels, self._groups), self._solutions.values()
         tables = workers.run(partial(solution.tables, channels, emission.local) for solution in solutions)
-        return Lookups(dict(zip(solutions, tables, strict=True)), emission.kernels)
+        return Lookups(dict(zip(solutions, tables, strict=True)), emission.kernels, not channels.has_dose)
 
     def _lookups_for_dose(self, workers: Workers) -> Lookups:
         self._solve(workers)

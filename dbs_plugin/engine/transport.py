@@ -49,6 +49,7 @@ class Lookups(NamedTuple):
 
     tables: Mapping[Solution, Tables]
     kernels: Kernels
+    is_spectrum: bool
 
 
 def tally_bytes(ready_field: ReadyField, lookups: Lookups) -> int:
@@ -62,7 +63,7 @@ def _tally_shapes(ready_field: ReadyField, lookups: Lookups, spot_blocks: int) -
     blocks["sources"] = of_groups + bool(spot_blocks)
     shapes = {name: (count, *getattr(ready_field.layout, name).fan.shape, WIDTH) for name, count in blocks.items()}
     for name in ("narrow", "wide", "sources"):
-        planes = THICK_PER_LEG * len(_legs(ready_field.layout, name).clearances_mm)
+        planes = THICK_PER_LEG * len(_legs(ready_field.layout, name).clearances_mm) * (not lookups.is_spectrum)
         shapes[f"{name} legs"] = (blocks[name], planes, *shapes[name][2:])
     return shapes
 
@@ -112,7 +113,8 @@ def transport(
     stages: list[Merged] = []
     for name, sampled in (("secondary", layout.sources), ("wide", layout.wide), ("narrow", layout.narrow)):
         coarser = stages[-1] if stages else None
-        of_legs = OfLegs(_legs(layout, name), *add_up(tallies.get(f"{name} legs", tallies["sources legs"]), workers))
+        legs = NO_LEGS if lookups.is_spectrum else _legs(layout, name)
+        of_legs = OfLegs(legs, *add_up(tallies.get(f"{name} legs", tallies["sources legs"]), workers))
         stages.append(
             merged(tallies[name], of_legs, sampled, name != "secondary", _is_sharpened(name, layout), coarser, workers)
         )
@@ -201,10 +203,11 @@ def _march_bundle(
         return 0.0 if is_source else carried_energy_mev(rays, bundle.is_elastic, solution.step_mm, energy_rows)
 
     entering_mev = carried_mev()
-    thin = Track(*sampled, sampled if is_source else layout.narrow, tally)
-    thick = Track(
-        *(layout.narrow_thick if bundle.grid == "narrow" else layout.sources), layout.narrow_thick, legs_tally
-    )
+    in_legs = layout.narrow_thick if bundle.grid == "narrow" else layout.sources
+    thin = Track(sampled.fan, sampled.matter, sampled if is_source else layout.narrow, tally, sampled.fan.edges_mm)
+    thick = Track(in_legs.fan, in_legs.matter, layout.narrow_thick, legs_tally, in_legs.fan.edges_mm)
+    if lookups.is_spectrum:  # the same paths, so that the bins add up to the dose
+        thick = thick._replace(tally=tally, tally_edges_mm=sampled.fan.edges_mm)
     # Spots share the spectrum of a source, so there they need only the sum over its groups.
     split = Split(_ALL_CHANNELS if is_source and len(by_spot) else by_spot, shares)
     march(rays, thin, thick, _legs(layout, bundle.grid), table, bundle.is_elastic, split)

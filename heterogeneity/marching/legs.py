@@ -12,8 +12,8 @@ from heterogeneity.marching.fan import PROPERTIES, Matter, SampledFan, aligned_z
 from heterogeneity.marching.simd import WIDTH, at_least, leaf_kernel, load, splat, store
 
 THICK_PER_LEG = 3
-# Water-equivalent, from the end of a leg to the end of the range. Before the first, depth dose is nearly a parabola. A
-# ray comes within the second only if it meets the leg's densest matter all the way.
+# Water-equivalent, from the end of a leg to the end of the range. Depth dose is nearly a parabola over a leg that ends
+# before the first, or its own length. A ray comes within the second only by meeting the densest matter all the way.
 _USUAL_APPROACH_MM, _LEAST_APPROACH_MM = 15.0, 6.0
 
 
@@ -49,7 +49,9 @@ def legs_of(thin_mm: np.ndarray, thick_mm: np.ndarray, highest_stopping: np.ndar
     near_mm, far_mm = (thin_mm[first : first + len(leg)] - faces_mm[leg, 0] for first in (0, 1))
     rises = (far_mm[:, None] ** powers - near_mm[:, None] ** powers) / (far_mm - near_mm)[:, None]
     weights = np.einsum("tp,tpk->tk", rises, cubics[leg]).astype(np.float32, order="C")
-    return Legs(starts, np.maximum(usual_mm + _USUAL_APPROACH_MM, most_mm + _LEAST_APPROACH_MM), weights)
+    return Legs(
+        starts, np.maximum(usual_mm + np.maximum(usual_mm, _USUAL_APPROACH_MM), most_mm + _LEAST_APPROACH_MM), weights
+    )
 
 
 def thickened(thin: SampledFan, thick_mm: np.ndarray) -> SampledFan:

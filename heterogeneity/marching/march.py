@@ -75,13 +75,15 @@ UNTURNED_MM2 = 0.1
 _MOST_TURN_RAD = 0.5  # at a time
 # Over 10 mm of water, σ departs from a straight line by a few µm. A thicker plane, as in air, is a stride by itself.
 _MOST_STRIDE_PLANES, _MOST_STRIDE_MM, _MOST_THICK_STRIDE_MM = 5, 10.1, 15.1
+_GAUSS_POINT = (1 - 1 / math.sqrt(3)) / 2  # of a stride, from either end: a line through both fits σ best
+_ROUNDING_MM = 1e-6
 STOPPED_MM = 1e6  # a depth for the lanes that hold no ray
 
 # What one stage hands to the next, for each group in the queue.
 # fmt: off
 (
     _COLUMN, _ROW, _STOPPING, _SLOPE, _SCATTERING, _ABSORPTION,  # in this plane
-    _X, _Y, _SLOPE_X, _SLOPE_Y,  # the chord of the curved path over the stride
+    _X, _Y, _SLOPE_X, _SLOPE_Y,  # the straight line that stands for the curved path over the stride
     _TREND, _FIRST_DEPTH, _STRAGGLE,
     _SCATTERED, _SCATTERED_LEVER, _ABSORBED, _SLOPED, _BENT,  # sums over its planes so far
     _IN_DETAIL,
@@ -151,6 +153,7 @@ class Track(NamedTuple):
     matter: Matter
     detail: SampledFan
     tally: np.ndarray
+    tally_edges_mm: np.ndarray  # the fan's, or those of thinner planes: a spectrum changes faster than dose does
 
 
 @kernel
@@ -249,10 +252,11 @@ def _cross_planes(
     queue: _Queue,
 ) -> None:
     """Take the rays from the first of two planes to the second, a stride at a time."""
-    (fan, matter, detail, tally), (first, last_end) = track, planes
+    (fan, matter, detail, tally, tally_mm), (first, last_end) = track, planes
     edges_mm, live_count = fan.edges_mm, len(rays)
     for i in range(live_count):
         live[i] = i * _GROUP_SIZE
+    first_tallied = 0
     while live_count and first < last_end:
         waiting, live_count = live_count, 0
         for i in range(waiting):
@@ -261,20 +265,30 @@ def _cross_planes(
         end = _stride_end(edges_mm, first, last_end, most_stride_mm)
         next_end = _stride_end(edges_mm, end, last_end if end < last_end else len(edges_mm) - 1, most_stride_mm)
         length_mm, turn_mm = edges_mm[end] - edges_mm[first], (edges_mm[next_end] - edges_mm[first]) / 2
+        while tally_mm[first_tallied] < edges_mm[first] - _ROUNDING_MM:
+            first_tallied += 1
         for start in range(0, live_count, QUEUE_GROUPS):
-            count = min(QUEUE_GROUPS, live_count - start)
+            count, tallied = min(QUEUE_GROUPS, live_count - start), first_tallied
             for i in range(count):
                 queue.groups[i] = live[start + i]
             _begin(rays, queue, count, length_mm, table)
             for plane in range(first, end):
-                dz_mm, middle_mm = edges_mm[plane + 1] - edges_mm[plane], (edges_mm[plane + 1] + edges_mm[plane]) / 2
+                middle_mm = (edges_mm[plane + 1] + edges_mm[plane]) / 2
                 _locate(rays, queue, count, middle_mm, middle_mm - edges_mm[first], fan, matter, kinked)
                 if detail.fan.pitch_mm < fan.pitch_mm:
                     _read_with_detail(queue, count, plane, fan, matter.cells, detail)
                 else:
                     _read_matter(queue, count, plane, matter.cells)
-                deposits = _cross(rays, queue, count, dz_mm, edges_mm[end] - middle_mm, table, kinked, fan.columns)
-                deposit(queue.indices, queue.parts, deposits, table.cumulative, table.reaches, split, tally, plane)
+                while tally_mm[tallied] < edges_mm[plane + 1] - _ROUNDING_MM:
+                    dz_mm, z_mm = (
+                        tally_mm[tallied + 1] - tally_mm[tallied],
+                        (tally_mm[tallied + 1] + tally_mm[tallied]) / 2,
+                    )
+                    if dz_mm < edges_mm[plane + 1] - edges_mm[plane] - _ROUNDING_MM:
+                        _locate(rays, queue, count, z_mm, z_mm - edges_mm[first], fan, matter, kinked)
+                    queued = _cross(rays, queue, count, dz_mm, edges_mm[end] - z_mm, table, kinked, fan.columns)
+                    deposit(queue.indices, queue.parts, queued, table.cumulative, table.reaches, split, tally, tallied)
+                    tallied += 1
             _settle(rays, queue, count, length_mm, table, kinked)
             for i in range(count):
                 _turn(rays, queue.groups[i], turn_mm)  # from this stride's middle to the next's
@@ -283,15 +297,13 @@ def _cross_planes(
 
 @inlined
 def _begin(rays: np.ndarray, queue: _Queue, count: int, length_mm: float, table: DepthTable) -> None:
-    """Find the groups' chords over a stride, and the trend g that they would have in its middle in water."""
-    length, found = splat(length_mm), queue.found
+    """Find the groups' straight paths over a stride, and the trend g that they would have in its middle in water."""
+    found, early_mm, late_mm = queue.found, _GAUSS_POINT * length_mm, (1 - _GAUSS_POINT) * length_mm
     for i in range(count):
         at, to = queue.groups[i], i * _FINDINGS * WIDTH
-        radius, depth = load(rays, at + RADIUS_MOMENT * WIDTH), load(rays, at + DEPTH * WIDTH)
-        angle = load(rays, at + ANGLE_MOMENT * WIDTH) + load(rays, at + POWER * WIDTH) * (length_mm / 3)
-        growth = load(rays, at + CROSS_MOMENT * WIDTH) * 2 + angle * length
-        sigma = sqrt(radius)
-        widening = (sqrt(radius + growth * length) - sigma) * (1 / length_mm)
+        depth, early, late = load(rays, at + DEPTH * WIDTH), _sigma(rays, at, early_mm), _sigma(rays, at, late_mm)
+        widening = (late - early) * (1 / (late_mm - early_mm))
+        sigma = early - widening * early_mm
         for axis in range(2):
             xi, own, to_axis = load(rays, at + (XI_X + axis) * WIDTH), at + axis * WIDTH, to + axis * WIDTH
             store(found, to_axis + _X * WIDTH, load(rays, own + X * WIDTH) + xi * sigma)
@@ -303,6 +315,14 @@ def _begin(rays: np.ndarray, queue: _Queue, count: int, length_mm: float, table:
         _find_rates(queue, i, depth + length_mm / 2, table)
     for i in range(count):
         store(found, (i * _FINDINGS + _TREND) * WIDTH, gather_listed(table.rates, 0, queue.starts, i * WIDTH)[0])
+
+
+@inlined
+def _sigma(rays: np.ndarray, at: int, along_mm: float) -> Any:
+    """That of a group so far into its stride."""
+    angle = load(rays, at + ANGLE_MOMENT * WIDTH) + load(rays, at + POWER * WIDTH) * (along_mm / 3)
+    growth = load(rays, at + CROSS_MOMENT * WIDTH) * 2 + angle * along_mm
+    return sqrt(load(rays, at + RADIUS_MOMENT * WIDTH) + growth * along_mm)
 
 
 @inlined

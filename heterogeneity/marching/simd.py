@@ -25,7 +25,8 @@ kernel = compiled(**_OPTIONS)
 # For kernels that make and return no array. They count no references, which threads would otherwise fight over.
 leaf_kernel = compiled(**_OPTIONS, _nrt=False)
 # For their helpers. LLVM inlines these, which compiles much faster than numba's own inlining.
-inlined = njit(**_OPTIONS, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_HELPER_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Callable[..., Any] = njit(forceinline=True, **_OPTIONS, **_HELPER_OPTIONS)
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)

@@ -23,7 +23,7 @@ LAYERS = [
 def test_on_its_axis_it_is_the_sum_of_its_layers_computed_one_by_one():
     phantom = water(120, 120)
     together, *alone = (deposit(phantom, field(*own)).dose_gy for own in (LAYERS, *([one] for one in LAYERS)))
-    assert together[28:32, :, 28:32] == pytest.approx(sum(alone)[28:32, :, 28:32], abs=0.003 * together.max())
+    assert together[28:32, :, 28:32] == pytest.approx(sum(alone)[28:32, :, 28:32], abs=0.003 * float(together.max()))
 
 
 def test_the_threads_change_only_the_rounding():
@@ -65,3 +65,14 @@ def test_joined_bins_give_back_a_slowing_down_spectrum():
     bins = tallied_bins(edges_mev, 80.0)
     assert len(bins.edges_mev) < len(edges_mev) - 25
     assert fluence(bins.edges_mev) @ bins.division == pytest.approx(fluence(edges_mev), rel=0.01)
+
+
+def test_its_spectrum_keeps_the_line_of_each_layer():
+    phantom, edges_mev = water(120, 120), np.arange(0.0, 126)
+    mask = np.zeros(phantom.grid.shape, bool)
+    mask[30, 24:40, 30] = True
+    together, *alone = (
+        PlanEngine([field(*own)]).spectra(phantom, phantom.grid, edges_mev, mask)
+        for own in (LAYERS, LAYERS[:4], [layer(85, protons=0), *LAYERS[4:]])  # the empty layer keeps the planes thin
+    )
+    assert np.abs(np.cumsum(together - sum(alone), axis=1)).max() < 0.02 * together.sum(axis=1).min()

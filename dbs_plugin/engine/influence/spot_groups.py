@@ -168,7 +168,7 @@ def _keep_lit(
             own, dose_gy = sums[np.uint64(slot)], maps[DOSE_MAP, np.uint64(slot)]
             if dose_gy <= 0 or own[DOSE] < LEAST_MEV_MM3:
                 continue
-            store(of_spots, count * WIDTH, load(of_spots, slot * WIDTH) * (dose_gy / own[DOSE]))
+            store(of_spots, count * WIDTH, at_least(load(of_spots, slot * WIDTH), 0) * (dose_gy / own[DOSE]))
             for block in range(1, len(of_spots)):
                 moments = load(of_spots, block * block_size + slot * WIDTH)
                 if is_signed[block]:  # the sum over the spots says nothing of the scale

@@ -150,7 +150,8 @@ def _fill_maps(
             if in_water <= 0:
                 continue
             density, stopping, slope, stopping2 = means[own, 0], means[own, 1], means[own, 2], means[own, 3]
-            in_medium = max(stopping * in_water + slope * sums[0, slot, DOSE_TREND], 0.0)
+            trend = min(max(sums[0, slot, DOSE_TREND] / in_water, bounds[DOSE_TREND, 0]), bounds[DOSE_TREND, 1])
+            in_medium = max((stopping + slope * trend) * in_water, 0.0)
             energy_mev_mm3 += in_medium
             maps[DOSE_MAP, slot] = GY_PER_MEV_MM3 * (in_medium / density if dose_to_medium else in_water)
             if sums[0, slot, LET] < LEAST_MEV_MM3:

@@ -26,7 +26,7 @@ def voxels_of(runs):
 
 
 def marched(rays, fan, matter, table, tally):
-    track = march.Track(fan, matter, SampledFan(fan, matter), tally)
+    track = march.Track(fan, matter, SampledFan(fan, matter), tally, fan.edges_mm)
     march.march(rays, track, track, NO_LEGS, table, False, NO_SPLIT)
 
 

@@ -36,7 +36,7 @@ def test_each_ray_changes_planes_by_its_own_depth_and_deposits_its_table_once():
     rays, depths_mm = np.zeros((1, march.QUANTITIES, 8), np.float32), np.arange(8) * 11.0
     rays[0, [march.WEIGHT, march.PATH]], rays[0, march.Y] = 1, 1.5
     rays[0, march.DEPTH], rays[0, march.X] = depths_mm, 1.5 + 2 * np.arange(8)
-    tracks = [march.Track(*one, one, aligned_zeros(1, *one.fan.shape, 8)) for one in (thin, thick)]
+    tracks = [march.Track(*one, one, aligned_zeros(1, *one.fan.shape, 8), one.fan.edges_mm) for one in (thin, thick)]
     march.march(rays, *tracks, legs, table, False, Split(np.zeros(0, np.int64), np.zeros((1, 8), np.float32)))
     in_thin, in_thick = (track.tally[0, :, 1, 1:17:2, 0] for track in tracks)
     on_legs_mm = 15 * np.ceil(np.maximum(100 - 30 - depths_mm, 0) / 15)
