@@ -17,11 +17,12 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 
 from dbs_plugin import compute_dose, load_study
-from dbs_plugin.analysis import compute_influence
+from dbs_plugin.analysis import compute_influence, compute_spectra, dose_operator
 from dbs_plugin.job.sample import sample_directory
 from dbs_plugin.job.study import Study
 from dicom_io.fields import Field
@@ -87,6 +88,24 @@ def jobs_in_memory(study: Study) -> dict[str, Callable[[], object]]:
     }
 
 
+def planning_times_s(study: Study) -> dict[str, float]:
+    """Medians of three. Each job includes the forward dose that gives its warnings."""
+    operator, dose_gy = dose_operator(study), compute_dose(study).deposition.dose_gy
+    jobs = {
+        "dose_operator": partial(dose_operator, study),
+        "product and transpose": lambda: operator.dose.T @ (operator.dose @ operator.protons),
+        "influence matrices": partial(compute_influence, study),
+        "spectra above 10%": partial(compute_spectra, study, region=dose_gy > 0.1 * dose_gy.max()),
+    }
+    return medians_s(jobs, 3)
+
+
+def first_demo_s() -> float:
+    """With no compiled code."""
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, NUMBA_CACHE_DIR=f"{folder}/kernels"):
+        return seconds(partial(run, [*DBS, "demo", "-o", f"{folder}/out"], []))
+
+
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("inputs", nargs="*", metavar="INPUT")
@@ -124,15 +143,14 @@ def main() -> None:
                 compute_dose, load_study(given.large_plan, phantom="water", machine=given.machine)
             )
         times_s |= medians_s(jobs, given.repeats)
-        times_s["influence matrices"] = seconds(partial(compute_influence, study))
+        times_s |= planning_times_s(study)
+        times_s["the first dbs demo"] = first_demo_s()
+    peer_s = given.peer_scale * seconds(partial(run, shlex.split(given.peer), [])) if given.peer else 0
     for name, time_s in times_s.items():
-        ratio = f"{time_s / times_s['compute_dose']:6.2f} × compute_dose" if "compute_dose" in times_s else ""
-        print(f"{name:26}{time_s:7.2f} s {ratio}")
+        print(f"{name:26}{time_s:8.3f} s", f"{peer_s / time_s:7.0f} times faster than the peer" * bool(peer_s))
     print(f"{'peak memory of dbs dose':26}{max(peaks_mb[1:]):7.0f} MB")
-    if given.peer:
-        peer_s = given.peer_scale * seconds(partial(run, shlex.split(given.peer), []))
-        ratios = (f"{peer_s / times_s[name]:.0f} × {name}" for name in ("dbs dose", "compute_dose") if name in times_s)
-        print(f"{'peer':26}{peer_s:7.0f} s  {', '.join(ratios)}")
+    if peer_s:
+        print(f"{'peer':26}{peer_s:7.0f} s")
 
 
 if __name__ == "__main__":

@@ -60,7 +60,8 @@ _UNEVEN = 0.5  # of that
 # A plane that holds more than this many steps of water cannot show the shape of a distal fall.
 _COARSE_STEPS = 1.25
 # Where scattering adds more variance than this to a spot, the nodes lie further apart, and more of them are used.
-_FILLED_VARIANCE_MM2 = 27.0
+# The second number is for a field of many layers, which fill each other's gaps.
+_FILLED_VARIANCE_MM2 = (27.0, 40.0)
 
 
 @dataclass(frozen=True)
@@ -100,17 +101,18 @@ class Resolution:
             refinement=_SMALL_FIELD_REFINEMENT,
         )
 
-    def nodes(self, area_mm2: float, scattered_mm2: float, field_mm2: float, importance: float) -> int:
+    def nodes(self, area_mm2: float, scattered_mm2: float, field_mm2: float, layers: int, importance: float) -> int:
         """Quadrature nodes for a layer. A broad one needs fewer: away from its edge their lattices add up evenly.
 
         `scattered_mm2` is the variance that scattering adds to the spots, which the nodes have to fill. `field_mm2` is
-        the area of all the field's layers, and `importance` is from `layer_importances`.
+        the area of all the field's `layers`, and `importance` is from `layer_importances`.
         """
         scale, least = (
             np.interp(self.heterogeneity, (0, 1), ends) for ends in (_NODES_TIMES_ROOT_AREA_MM, _LEAST_NODES)
         )
         scale *= max(_LONE_AREA_MM2 / field_mm2, 1) ** 2
-        count = max(scale / math.sqrt(area_mm2), least) * np.clip(scattered_mm2 / _FILLED_VARIANCE_MM2, 1, 2.5) ** 1.25
+        unfilled = np.clip(scattered_mm2 / _FILLED_VARIANCE_MM2[has_many_layers(layers)], 1, 2.5)
+        count = max(scale / math.sqrt(area_mm2), least) * unfilled**1.25
         return rule_size(self.node_factor * min(count * importance, _MOST_NODES))
 
     @property

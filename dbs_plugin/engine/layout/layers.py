@@ -60,7 +60,7 @@ def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution,
     shifter_mm2 = drifted(entrance.shifter_moments, max(-entrance.z_mm, 0))[2]
     scattered_mm2 = (shifter_mm2 + solution.scattered_mm(depth_mm, solution.range_mm - depth_mm) ** 2) / 2
     area_mm2 = footprint_mm2(layer.positions_mm)
-    count = layout.resolution.nodes(area_mm2, scattered_mm2, layout.area_mm2, importance)
+    count = layout.resolution.nodes(area_mm2, scattered_mm2, layout.area_mm2, len(field.layers), importance)
     elastic_count = layout.resolution.elastic_nodes(count, len(field.layers), importance)
     collisions, bundles = cache(partial(CollisionGrid, solution)), []
 
