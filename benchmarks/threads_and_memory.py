@@ -34,7 +34,7 @@ def time_and_peak(given: argparse.Namespace, job: str, threads: int) -> tuple[fl
 
 
 def serial_share(study: Study) -> float:
-    """Of `compute_dose`'s time, that outside the kernels which release the interpreter's lock. The profiler adds to it."""
+    """The share of `compute_dose` outside the kernels that release the interpreter's lock, with the profiler on."""
     compute_dose(study)
     with patch.object(Workers, "__enter__", lambda workers: workers), cProfile.Profile() as profile:
         compute_dose(study, threads=1)

@@ -34,7 +34,9 @@ _MOST_NODES = 512
 # pattern or makes up for the cut of its Gaussian, and it has few rays. So it gets more nodes, and a later cut.
 _LONE_AREA_MM2 = 900.0
 _LONE_CUT_SIGMAS = 4.0
-_LONE_ELASTIC_ROUNDS = 6  # with one, its peak at 220 MeV varies by 0.7% rms with the way that the nodes are turned
+# Its nodes are laid out so many times, each turned another way: the elastic ones, and in uneven matter the others. With
+# one round, its peak at 220 MeV varies by 0.7% rms with the way that they are turned, and a deep shadow by more.
+_LONE_ELASTIC_ROUNDS, _LONE_CORE_ROUNDS = 6, 3
 # For protons that scatter elastically on a nucleus. With fewer, the far halo depends on which way single nodes point.
 # The layers' errors average out, so a field's layers share the first number, and each gets at least one of the pair.
 _FIELD_ELASTIC_NODES, _LEAST_ELASTIC_NODES = 512, (96, 170)
@@ -56,7 +58,7 @@ _FINEST_SCALE, _WORTHWHILE_SCALE = 0.7, 0.95
 _SMALL_FIELD_REFINEMENT = 4
 # Matter counts as fully heterogeneous where neighbouring water-equivalent depths differ by this much.
 _FULL_ROUGHNESS_MM = 1.0
-_UNEVEN = 0.5  # of that
+_LAYERED, _UNEVEN = 0.05, 0.5  # of that
 # A plane that holds more than this many steps of water cannot show the shape of a distal fall.
 _COARSE_STEPS = 1.25
 # Where scattering adds more variance than this to a spot, the nodes lie further apart, and more of them are used.
@@ -121,6 +123,12 @@ class Resolution:
         least_mass_mm = _COARSE_STEPS * self.step_mm if self.heterogeneity > _UNEVEN else math.inf
         return CoarsePlanes(least_mass_mm, 0.9 * SPLITS * self.step_mm)
 
+    def rounds(self, field_mm2: float) -> tuple[int, int]:
+        """Of the core's nodes and of the elastic ones, in a field whose layers cover so much."""
+        if not is_lone_spot(field_mm2) or self.node_factor < 1:
+            return 1, 1
+        return _LONE_CORE_ROUNDS if self.heterogeneity > _LAYERED else 1, _LONE_ELASTIC_ROUNDS
+
     def thins_rims(self, layers: int) -> bool:
         """Whether the faint rims of a field with so many layers get fewer rays.
 
@@ -156,11 +164,6 @@ def layer_importances(ranges_mm: Sequence[float]) -> np.ndarray:
     if not has_many_layers(len(distinct_mm)):
         return np.ones(len(ranges_mm))
     return np.linspace(*_PROXIMAL_AND_DISTAL, len(distinct_mm))[ranks]
-
-
-def elastic_rounds(area_mm2: float) -> int:
-    """How often the elastic nodes are laid out, each time turned another way, in a field whose layers cover so much."""
-    return _LONE_ELASTIC_ROUNDS if is_lone_spot(area_mm2) else 1
 
 
 def is_lone_spot(area_mm2: float) -> bool:

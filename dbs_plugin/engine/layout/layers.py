@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_plugin.engine.layout.field_layout import Layout, footprint_mm2, is_wide
-from dbs_plugin.engine.quality import elastic_rounds, layer_importances
+from dbs_plugin.engine.quality import layer_importances
 from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.apertures import Block
 from dbs_plugin.engine.source.bundles import core_nodes, elastic_nodes
@@ -62,10 +62,11 @@ def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution,
     area_mm2 = footprint_mm2(layer.positions_mm)
     count = layout.resolution.nodes(area_mm2, scattered_mm2, layout.area_mm2, len(field.layers), importance)
     elastic_count = layout.resolution.elastic_nodes(count, len(field.layers), importance)
+    core_rounds, elastic_rounds = layout.resolution.rounds(layout.area_mm2)
     collisions, bundles = cache(partial(CollisionGrid, solution)), []
 
-    def core(source: _Source, wanted: float, grid: str) -> Bundle:
-        return Bundle(cache(partial(core_nodes, *source, rule_size(wanted))), range(rule_size(wanted)), grid, False)
+    def core(source: _Source, count: int, rounds: int, grid: str) -> Bundle:
+        return Bundle(cache(partial(core_nodes, *source, count, rounds)), range(count * rounds), grid, False)
 
     def elastic(source: _Source, count: int, rounds: int, grid: str) -> Bundle:
         return Bundle(
@@ -80,9 +81,9 @@ def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution,
             rule_size(elastic_count * gaussian.weight),
         )
         bundles += [
-            core(source, own, "wide" if on_wide else "narrow"),
-            elastic(source, scattered, elastic_rounds(layout.area_mm2), "wide"),
-            core(source, own / 4, "sources"),
+            core(source, own, core_rounds, "wide" if on_wide else "narrow"),
+            elastic(source, scattered, elastic_rounds, "wide"),
+            core(source, rule_size(own / 4), 1, "sources"),
             elastic(source, rule_size(scattered / 8), 1, "sources"),
         ]
     rim_of_mm = layer.positions_mm[: None if layout.resolution.thins_rims(len(field.layers)) else 0]

@@ -72,7 +72,7 @@ def elastic_nodes(
     rounds: int,
 ) -> np.ndarray:
     """Protons that scatter elastically on a nucleus heavier than hydrogen. Each round has `count` nodes."""
-    nodes = core_nodes(field, gaussian, solution, entrance, path, count)
+    nodes = _round_of(field, gaussian, solution, entrance, path, count, _phase(solution))
     nodes["weight"] /= rounds
     parts = []
     for step, phase in zip(_SHUFFLES[:rounds], evenly(rounds, PLANE_STEPS, _phase(solution)), strict=True):
@@ -120,9 +120,30 @@ def _fan_rate_per_mm(field: Field, entrance: Entrance) -> np.ndarray:
 
 
 def core_nodes(
-    field: Field, gaussian: SourceGaussian, solution: Solution, entrance: Entrance, path: TypicalPath, count: int
+    field: Field,
+    gaussian: SourceGaussian,
+    solution: Solution,
+    entrance: Entrance,
+    path: TypicalPath,
+    count: int,
+    rounds: int,
 ) -> np.ndarray:
-    """Protons that have had no nuclear collision."""
+    """Protons that have had no nuclear collision. Each round has `count` nodes, turned another way."""
+    phases = _phase(solution) + np.arange(rounds) / (2 * rounds)  # half a turn gives the same nodes
+    nodes = np.concatenate([_round_of(field, gaussian, solution, entrance, path, count, phase) for phase in phases])
+    nodes["weight"] /= rounds
+    return nodes
+
+
+def _round_of(
+    field: Field,
+    gaussian: SourceGaussian,
+    solution: Solution,
+    entrance: Entrance,
+    path: TypicalPath,
+    count: int,
+    phase: float,
+) -> np.ndarray:
     depth_mm, fan_rate = entrance.depths_mm[-1], _fan_rate_per_mm(field, entrance)
     water_mm = max(solution.range_mm - depth_mm, 1.0)  # the nodes are most evenly spread at the peak
     moments = source_moments(field, gaussian, entrance)
@@ -135,7 +156,7 @@ def core_nodes(
 
     # The rule's first vector is the most evenly spread. It goes to the total displacement, which shapes the spot.
     rule = gaussian_rule(count)
-    turn = 2 * math.pi * _phase(solution)
+    turn = 2 * math.pi * phase
     vectors = rule.vectors @ np.array([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]])
     radii = np.hypot(*vectors[:, 0].T)
     for axis in (0, 1):
@@ -152,7 +173,7 @@ def core_nodes(
     nodes["slope"] = source * slope + shifter * (shifter_slope - shifter_mm * fan_rate)
     nodes["waist_mm"], nodes["straggle"], nodes["hand"] = waist_mm, rule.scalars, rule.hands
     nodes["xi"] = _turned(patient * entrance.patient_scale, -turn_rad * rule.hands)  # the flight turns it back
-    nodes["lattice_shift"] = evenly(count, PLANE_STEPS, _phase(solution))
+    nodes["lattice_shift"] = evenly(count, PLANE_STEPS, phase)
     nodes["angle_moment"], nodes["secant"], nodes["parity"] = angle_moment, 1, np.arange(count) % 4
     # Rays read the nearest row of a table. Starting them evenly over a row keeps the rounding from showing as ripple.
     nodes["depth_mm"] = depth_mm + solution.row_mm * (evenly(count, np.array([GOLDEN]))[:, 0] - 0.5)
