@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from dbs_plugin.job.output import DoseResult
 
 _PICTURE = "dose_and_let.png"
-_PRESCRIPTION_GY_RBE = 66.0  # the sample gives its target 60 Gy
 _OUTLINES = ("Target", "Heart", "Cord")
 
 
@@ -52,6 +51,6 @@ def _draw(result: DoseResult, path: Path) -> None:
     from dbs_plugin.analysis.volume import GY, Volume
 
     study, dose, let_d = result.study, result.deposition.dose_gy, result.deposition.let_d_kev_um
-    isodoses = isodoses_of(Volume(dose, study.grid, "Dose", GY), prescription_of(study.plan, _PRESCRIPTION_GY_RBE))
+    isodoses = isodoses_of(Volume(dose, study.grid, "Dose", GY), prescription_of(study.plan, None))
     figure = planes_figure(study, [dose_overlay(dose, isodoses=isodoses), let_overlay(let_d, dose)], outlines=_OUTLINES)
     figure.savefig(path, dpi=110)

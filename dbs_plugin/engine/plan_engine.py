@@ -45,6 +45,7 @@ from heterogeneity.marching.runs import Runs
 from heterogeneity.phantom import Phantom
 
 _BINS_PER_PASS = 48  # bounds the tallies' memory
+_BYTES_PER_BIN = 12  # a float32 as it is tallied, joined and divided
 _UNSTOPPED_WARNING_SHARE = 0.02
 _UNACCOUNTED_WARNING_SHARE = 0.02
 _BLOCKED_WARNING_SHARE = 0.01
@@ -138,6 +139,8 @@ class PlanEngine:
         with Workers(self.settings.threads) as workers:
             self._solve(workers)
             bins = tallied_bins(edges_mev, min(solution.range_mm for solution in self._solutions.values()))
+            needed_bytes = _BYTES_PER_BIN * len(edges_mev) * int(runs.lengths.sum())
+            require_memory(needed_bytes, "The spectra", "choose smaller structures or a coarser --grid")
             firsts = range(0, len(bins.edges_mev) - 1, _BINS_PER_PASS)
             passes = [
                 bin_channels(self._highest_mev, self.settings, bins.edges_mev[i:][: _BINS_PER_PASS + 1]) for i in firsts

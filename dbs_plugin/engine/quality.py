@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbs_plugin.engine.settings import QUALITIES, Quality
-from dbs_plugin.engine.source.launch import CUT_SIGMAS
+from dbs_plugin.engine.source.lattice import CUT_SIGMAS
 from dbs_plugin.engine.source.quadrature import rule_size
 from heterogeneity.grid import Grid
 from heterogeneity.marching.resample import CoarsePlanes

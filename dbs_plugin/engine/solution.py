@@ -14,7 +14,7 @@ from dbs_plugin.physics.straggling import straggling_mev2_mm
 from dbs_plugin.physics.tables import running_sum
 from dbs_plugin.solver.coulomb import mean_energy_mev, solve_coulomb
 from dicom_io.fields import NO_TAIL, EnergyTail
-from heterogeneity.marching.march import DepthTable, cumulative_rows
+from heterogeneity.marching.depth_table import DepthTable, cumulative_rows
 from heterogeneity.materials import WATER
 
 _INTERVALS = 600

@@ -1,7 +1,7 @@
 """One field from its entrance to the moments of its fluence spectrum."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from dbs_plugin.engine.layout.field_layout import Layout
 from dbs_plugin.engine.layout.layers import Bundle, ReadyField, ReadyLayer
+from dbs_plugin.engine.layout.sharing import thread_shares
 from dbs_plugin.engine.memory import free_bytes
 from dbs_plugin.engine.nuclear.emission import Kernels
 from dbs_plugin.engine.nuclear.secondaries import ENTERING, ESCAPING, NEUTRAL, Sources, spread
@@ -24,7 +25,8 @@ from dbs_plugin.engine.scoring.tallies import (
     merged,
 )
 from dbs_plugin.engine.solution import Solution, Tables
-from dbs_plugin.engine.source.launch import Spots, carried_energy_mev, launch
+from dbs_plugin.engine.source.lattice import Spots
+from dbs_plugin.engine.source.launch import carried_energy_mev, launch
 from dbs_plugin.engine.source.walls import cross_block
 from dbs_plugin.engine.workers import Workers
 from heterogeneity.marching.deposits import CHANNELS_SUM, DEPOSIT_BLUR_CELLS2, Split
@@ -39,8 +41,6 @@ _BLUR_CELLS2 = {
     "wide": DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # unless it is undone as the tallies are merged
     "sources": 2 * DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # deposited as a source, and again as secondaries
 }
-_LEAST_NODES_PER_PART = 4
-_PARTS_PER_THREAD = 6  # of equal work, if no smaller; with fewer the threads end at different times
 _NO_CHANNELS, _ALL_CHANNELS, _NO_SPOTS_MM = np.zeros(0, np.int64), np.array([CHANNELS_SUM]), np.zeros((0, 2))
 
 
@@ -89,7 +89,7 @@ def transport(
     budget_bytes = min(_TALLY_BUDGET_BYTES, free_bytes() / 2) if workers.count > 1 else 0
     threads = int(min(max(budget_bytes // tally_bytes(ready_field, lookups), 1), workers.count))
     tallies = {name: zeros(threads, *shape) for name, shape in shapes.items()}
-    shares = _shares(ready_field.layers, threads)
+    shares = thread_shares(ready_field.layers, threads)
 
     def march_share(thread: int) -> np.ndarray:
         energy_mev = np.zeros(2)
@@ -149,30 +149,6 @@ def _spread(
 def _is_sharpened(grid: str, layout: Layout) -> bool:
     """Undoing the blur lets the rays start with the spots' true width, and so meet the right matter."""
     return grid == "wide" and layout.resolution.sharpens_halo
-
-
-def _shares(layers: Sequence[ReadyLayer], threads: int) -> list[list[tuple[ReadyLayer, Bundle]]]:
-    """Divide the bundles among the threads, splitting the large ones by their nodes.
-
-    Each kind of bundle is divided by itself, as the work of one kind is poorly known in units of another's. A thread
-    always gets the same nodes, which makes a run repeat to the last bit.
-    """
-    shares: list[list[tuple[ReadyLayer, Bundle]]] = [[] for _ in range(threads)]
-    bundles = [(ready, bundle) for ready in layers for bundle in ready.bundles]
-    for kind in dict.fromkeys((bundle.grid, bundle.is_elastic) for _, bundle in bundles):
-        own = [(ready, bundle) for ready, bundle in bundles if (bundle.grid, bundle.is_elastic) == kind]
-        works = [ready.node_work * len(bundle.part) for ready, bundle in own]
-        most = sum(works) / (threads * (_PARTS_PER_THREAD if kind[0] == "narrow" else 1)) if threads > 1 else math.inf
-        parts = []
-        for work, (ready, bundle) in zip(works, own, strict=True):
-            count = max(min(math.ceil(work / most), len(bundle.part) // _LEAST_NODES_PER_PART), 1)
-            parts += [(work / count, ready, bundle._replace(part=bundle.part[i::count])) for i in range(count)]
-        loads = [0.0] * threads
-        for work, ready, bundle in sorted(parts, key=lambda part: -part[0]):
-            thread = loads.index(min(loads))
-            loads[thread] += work
-            shares[thread].append((ready, bundle))
-    return shares
 
 
 def _march_bundle(

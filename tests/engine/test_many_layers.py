@@ -9,9 +9,10 @@ from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.scoring.bins import tallied_bins
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.engine.source.bundles import NODE
-from dbs_plugin.engine.source.launch import Spots, launch
+from dbs_plugin.engine.source.lattice import Spots
+from dbs_plugin.engine.source.launch import launch
 from dbs_plugin.physics.stopping import csda_range_mm
-from heterogeneity.marching import march
+from heterogeneity.marching import ray
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.materials import WATER
 
@@ -39,7 +40,7 @@ def test_four_nodes_of_a_thinned_rim_add_up_to_the_whole_gaussian():
     found = []
     for rim_of_mm in (spots.positions_mm, np.zeros((0, 2))):
         rays = launch(nodes, spots, fan, 0.0, 3.2, rim_of_mm).groups
-        x, y, protons = (rays[:, quantity].ravel() for quantity in (march.X, march.Y, march.WEIGHT))
+        x, y, protons = (rays[:, quantity].ravel() for quantity in (ray.X, ray.Y, ray.WEIGHT))
         found.append((len(x), np.histogram2d(x, y, np.arange(-20.5, 21), weights=protons)[0]))
     (thinned_count, thinned), (whole_count, whole) = found
     assert thinned == pytest.approx(whole, abs=1e-4) and whole.sum() == pytest.approx(1000)

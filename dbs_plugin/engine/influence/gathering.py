@@ -30,13 +30,10 @@ def gathered(
     """Every group in its form. Each of the `fields` lays one out, and gives its groups."""
     kept: list[Any] = []
 
-    def keep(group: Group) -> Any:
-        return form.keep(group.compute())
-
     def judged(groups: list[Group]) -> tuple[dict[int, Any], float]:
         """A few groups from all through the layers, and the bytes that they suggest for all."""
         places = np.unique((evenly(_GROUPS_TO_JUDGE, np.array([GOLDEN]))[:, 0] * len(groups)).astype(int)).tolist()
-        few = workers.run(partial(keep, groups[i]) for i in places)
+        few = workers.run(partial(groups[i].compute, form.keep) for i in places)
         per_spot = sum(one.nbytes + one.later_bytes for one in few) / sum(len(one.spots) for one in few)
         return dict(zip(places, few, strict=True)), per_spot * _spots_in(groups)
 
@@ -49,7 +46,9 @@ def gathered(
         done.part(1)(sum(len(one.spots) for one in few.values()) / spot_count)
         others = (group for i, group in enumerate(groups) if i not in few)
         kept += few.values()
-        kept += workers.run(done.counted(partial(keep, group), group.spot_count / spot_count) for group in others)
+        kept += workers.run(
+            done.counted(partial(group.compute, form.keep), group.spot_count / spot_count) for group in others
+        )
         del groups, others  # the next field's matter needs the memory
     return kept
 

@@ -6,18 +6,19 @@ such as that of the stopping powers, are the group's.
 """
 
 import math
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dbs_plugin.engine.influence.buffers import BufferPool, Buffers
 from dbs_plugin.engine.influence.reach import reach_of
 from dbs_plugin.engine.layout.field_layout import margins_mm
 from dbs_plugin.engine.layout.layers import ReadyField, ReadyLayer
 from dbs_plugin.engine.media import PhantomMedia
+from dbs_plugin.engine.memory import free_bytes
 from dbs_plugin.engine.scoring.channels import DOSE, LET, LET2, Channels
 from dbs_plugin.engine.scoring.voxel_moments import (
     DOSE_MAP,
@@ -29,11 +30,11 @@ from dbs_plugin.engine.scoring.voxel_moments import (
     voxel_adder,
 )
 from dbs_plugin.engine.settings import Settings
-from dbs_plugin.engine.transport import Lookups, transport
+from dbs_plugin.engine.transport import Lookups, tally_bytes, transport
 from dbs_plugin.engine.workers import Workers
 from dbs_plugin.physics.constants import GY_PER_MEV_MM3
 from heterogeneity.grid import Grid
-from heterogeneity.marching.fan import PROPERTIES, aligned_zeros
+from heterogeneity.marching.fan import PROPERTIES
 from heterogeneity.marching.runs import Runs, flagged_runs, no_spans, voxel_means, widen_spans
 from heterogeneity.marching.simd import WIDTH, at_least, leaf_kernel, load, store, total
 
@@ -44,7 +45,6 @@ _HALO_AREA_MM2 = 150.0**2
 _LEAST_COVERAGE = 0.4
 # In a field, a layer's protons that stray beyond its own margin still fall within that of the others.
 _WIDER_CORE = 1.2
-_SPARE_ROOM = 1.25  # in a buffer that grows, so that it seldom has to
 
 
 class Scoring(NamedTuple):
@@ -59,7 +59,7 @@ class Scoring(NamedTuple):
 
 
 class GroupDose(NamedTuple):
-    """Per proton. The arrays belong to the thread, and hold until it computes its next group."""
+    """Per proton. The arrays are used again for the next group, so whatever is kept must be copied."""
 
     spots: np.ndarray  # their numbers in the plan, by lane
     voxels: np.ndarray  # ascending
@@ -70,27 +70,7 @@ class GroupDose(NamedTuple):
 
 class Group(NamedTuple):
     spot_count: int
-    compute: Callable[[], GroupDose]
-
-
-class _Buffers(threading.local):
-    """A thread's memory, used again for each group. Fresh pages would cost a fifth of the time."""
-
-    def __init__(self) -> None:
-        self._arrays: list[np.ndarray] = []
-        self._used = 0
-
-    def reset(self) -> None:
-        self._used = 0
-
-    def zeros(self, *shape: int) -> np.ndarray:
-        size, turn = math.prod(shape), self._used
-        self._used += 1
-        if turn == len(self._arrays) or len(self._arrays[turn]) < size:
-            self._arrays[turn : turn + 1] = [aligned_zeros(int(_SPARE_ROOM * size))]
-        else:
-            self._arrays[turn][:size].view(np.uint8).fill(0)  # bytes are cleared the quickest
-        return self._arrays[turn][:size].reshape(shape)
+    compute: Callable[[Callable[[GroupDose], Any]], Any]  # hands the dose to a function, and returns what that does
 
 
 def neighbours(positions_mm: np.ndarray, spots: np.ndarray) -> Iterator[np.ndarray]:
@@ -112,7 +92,7 @@ def spot_groups(
     """The groups of a field, whose first spot has this number in the plan."""
     field, layers, _, layout = ready_field
     media, grid, settings, channels, mean_count, wanted = scoring
-    means, unlit, buffers = np.zeros((grid.voxel_count, PROPERTIES), np.float32), no_spans(grid), _Buffers()
+    means, unlit = np.zeros((grid.voxel_count, PROPERTIES), np.float32), no_spans(grid)
     lit = Runs.of_spans(widen_spans(unlit.copy(), grid, layout.wide.fan), grid, wanted)
     workers.over(len(lit.lengths), lambda part: voxel_means(media.phantom, media.for_dose, grid, lit.part(part), means))
     by_spot = np.array([DOSE, LET2, *range(len(channels.values) - mean_count, len(channels.values))])
@@ -121,8 +101,13 @@ def spot_groups(
     width_mm, height_mm = np.ptp(np.vstack([ready.layer.positions_mm for ready in layers]), axis=0)
     dropped_share = _LOST_IN_FIELD_SHARE / np.clip(width_mm * height_mm / _HALO_AREA_MM2, _LEAST_COVERAGE, 1)
 
-    def compute(ready: ReadyLayer, margins: np.ndarray, spots: np.ndarray, first_of_layer: int) -> GroupDose:
-        buffers.reset()
+    # A group takes at most what the whole field would, in each block.
+    most_bytes = (tally_bytes(ready_field, lookups) + 8 * WIDTH * int(lit.lengths.sum())) * (1 + len(by_spot))
+    pool = BufferPool(int(min(max(free_bytes() / 2 // most_bytes, 1), workers.count)))
+
+    def compute(
+        ready: ReadyLayer, margins: np.ndarray, spots: np.ndarray, first_of_layer: int, buffers: Buffers
+    ) -> GroupDose:
         positions_mm, depth_mm = ready.layer.positions_mm[spots], ready.solution.end_mm - ready.entrance.depths_mm[-1]
         own = ready._replace(layer=replace(ready.layer, positions_mm=positions_mm, protons=np.ones(len(spots))))
         window = layout.window(positions_mm.min(axis=0), positions_mm.max(axis=0), margins, depth_mm)
@@ -148,7 +133,7 @@ def spot_groups(
         margins = margins_mm(field, ready.layer, ready.solution, ready.entrance, layout.resolution, layout.stretch)
         margins[0] *= _WIDER_CORE
         for spots in neighbours(ready.layer.positions_mm, np.arange(len(ready.layer.protons))):
-            groups.append(Group(len(spots), partial(compute, ready, margins, spots, first_spot)))
+            groups.append(Group(len(spots), partial(pool.lend, partial(compute, ready, margins, spots, first_spot))))
         first_spot += len(ready.layer.protons)
     return groups
 

@@ -76,10 +76,8 @@ def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution,
     for gaussian in layer.gaussians if depth_mm < solution.end_mm else ():
         source = field, gaussian, solution, entrance, layout.path
         on_wide = is_wide(gaussian, layer, layout.wide.fan.pitch_mm)
-        own, scattered = (
-            rule_size(count * gaussian.weight ** (1 if on_wide else 0.5)),
-            rule_size(elastic_count * gaussian.weight),
-        )
+        own = rule_size(count * gaussian.weight ** (1 if on_wide else 0.5))
+        scattered = rule_size(elastic_count * gaussian.weight)
         bundles += [
             core(source, own, core_rounds, "wide" if on_wide else "narrow"),
             elastic(source, scattered, elastic_rounds, "wide"),

@@ -7,7 +7,7 @@ import numpy as np
 from dbs_plugin.engine.layout.layers import ReadyLayer
 from dbs_plugin.engine.nuclear.secondaries import Screens, Sources
 from dbs_plugin.engine.source.apertures import Block
-from dbs_plugin.engine.source.launch import CUT_SIGMAS, add_gaussians
+from dbs_plugin.engine.source.lattice import CUT_SIGMAS, add_gaussians
 from dbs_plugin.engine.source.upstream import slices_before, spot_size_mm
 from dicom_io.fields import Field
 from heterogeneity.marching.fan import PROPERTIES, FanGrid

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_plugin.engine.solution import Solution
-from heterogeneity.marching.march import TURN_FACTOR, UNTURNED_MM2
+from heterogeneity.marching.stride import TURN_FACTOR, UNTURNED_MM2
 
 _STEPS = 96
 _FACES = np.linspace(0, 1, _STEPS + 1)

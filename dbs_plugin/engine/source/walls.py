@@ -20,7 +20,8 @@ from dbs_plugin.engine.source.tail import moliere_radii
 from dbs_plugin.engine.source.upstream import Entrance
 from dbs_plugin.physics.moliere import moliere_b, scatterers, spread_of
 from dbs_plugin.physics.stopping import energy_at_range_mev
-from heterogeneity.marching import march
+from heterogeneity.marching import ray
+from heterogeneity.marching.depth_table import DepthTable
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.simd import WIDTH, inlined, kernel, leaf_kernel
 from heterogeneity.materials import WATER, Material
@@ -120,19 +121,19 @@ def _cross(
     fan: FanGrid,
     shape: Shape,
     ratios: np.ndarray,
-    table: march.DepthTable,
+    table: DepthTable,
     walk: _Walk,
     phases: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     counts = np.empty_like(node_of_ray)
     _sort_out(rays, node_of_ray, nodes, fan, shape, ratios, table, walk.reach_mm, counts)
-    passed = np.empty((counts.sum() // WIDTH + 1, march.QUANTITIES, WIDTH), np.float32)
+    passed = np.empty((counts.sum() // WIDTH + 1, ray.QUANTITIES, WIDTH), np.float32)
     node_of_passed = np.zeros(len(passed) * WIDTH, np.int32)
     count = _pass_on(rays, node_of_ray, nodes, counts, fan, shape, ratios, table, walk, phases, passed, node_of_passed)
     groups = -(-count // WIDTH)
     for i in range(count, groups * WIDTH):
         passed[groups - 1, :, i % WIDTH] = 0
-        passed[groups - 1, march.DEPTH, i % WIDTH] = march.STOPPED_MM
+        passed[groups - 1, ray.DEPTH, i % WIDTH] = ray.STOPPED_MM
     return passed[:groups], node_of_passed[: groups * WIDTH]
 
 
@@ -144,7 +145,7 @@ def _sort_out(
     fan: FanGrid,
     shape: Shape,
     ratios: np.ndarray,
-    table: march.DepthTable,
+    table: DepthTable,
     reach_mm: float,
     counts: np.ndarray,
 ) -> None:
@@ -164,7 +165,7 @@ def _sort_out(
                 counts[i] = _BRANCHES
                 break
             state, rate_row = _slowed(state, slice_mm, ratios, table)
-            if _has_stopped(state, rays[group, march.STRAGGLE_NODE, lane], table):
+            if _has_stopped(state, rays[group, ray.STRAGGLE_NODE, lane], table):
                 counts[i] = 0
                 break
             gain, lever_mm = (
@@ -174,9 +175,9 @@ def _sort_out(
             angle, cross, radius = angle + gain, cross + gain * lever_mm, radius + gain * lever_mm**2
         if counts[i] == 1:
             _store(state, rays, i)
-            rays[group, march.ANGLE_MOMENT, lane] += angle
-            rays[group, march.CROSS_MOMENT, lane] += cross
-            rays[group, march.RADIUS_MOMENT, lane] += radius
+            rays[group, ray.ANGLE_MOMENT, lane] += angle
+            rays[group, ray.CROSS_MOMENT, lane] += cross
+            rays[group, ray.RADIUS_MOMENT, lane] += radius
 
 
 @leaf_kernel
@@ -188,7 +189,7 @@ def _pass_on(
     fan: FanGrid,
     shape: Shape,
     ratios: np.ndarray,
-    table: march.DepthTable,
+    table: DepthTable,
     walk: _Walk,
     phases: np.ndarray,
     passed: np.ndarray,
@@ -207,18 +208,18 @@ def _pass_on(
                 state, off_x_mm, off_y_mm, turn_x, turn_y = _walked(
                     rays, i, branch, line, shape, ratios, table, walk, phases
                 )
-                if _has_stopped(state, rays[i // WIDTH, march.STRAGGLE_NODE, i % WIDTH], table):
+                if _has_stopped(state, rays[i // WIDTH, ray.STRAGGLE_NODE, i % WIDTH], table):
                     continue
             group, lane = count // WIDTH, count % WIDTH
-            for quantity in range(march.QUANTITIES):
+            for quantity in range(ray.QUANTITIES):
                 passed[group, quantity, lane] = rays[i // WIDTH, quantity, i % WIDTH]
             _store(state, passed, count)
-            passed[group, march.WEIGHT, lane] /= counts[i]
-            passed[group, march.X, lane] += off_x_mm + turn_x * lever_mm
-            passed[group, march.Y, lane] += off_y_mm + turn_y * lever_mm
-            passed[group, march.SLOPE_X, lane] += turn_x
-            passed[group, march.SLOPE_Y, lane] += turn_y
-            passed[group, march.PATH, lane] *= math.sqrt(1 + turn_x**2 + turn_y**2)
+            passed[group, ray.WEIGHT, lane] /= counts[i]
+            passed[group, ray.X, lane] += off_x_mm + turn_x * lever_mm
+            passed[group, ray.Y, lane] += off_y_mm + turn_y * lever_mm
+            passed[group, ray.SLOPE_X, lane] += turn_x
+            passed[group, ray.SLOPE_Y, lane] += turn_y
+            passed[group, ray.PATH, lane] *= math.sqrt(1 + turn_x**2 + turn_y**2)
             node_of_passed[count] = node_of_ray[i]
             count += 1
     return count
@@ -232,13 +233,13 @@ def _walked(
     line: _Line,
     shape: Shape,
     ratios: np.ndarray,
-    table: march.DepthTable,
+    table: DepthTable,
     walk: _Walk,
     phases: np.ndarray,
 ) -> tuple[_State, float, float, float, float]:
     """A branch where it stops or at the block's last step, and how far it lies and slopes from the straight line."""
     group, lane, step_mm, state = i // WIDTH, i % WIDTH, shape.thickness_mm / walk.steps, _state_of(rays, i)
-    x_mm, y_mm, pair, sign = rays[group, march.X, lane], rays[group, march.Y, lane], branch // 2, 1 - 2 * (branch % 2)
+    x_mm, y_mm, pair, sign = rays[group, ray.X, lane], rays[group, ray.Y, lane], branch // 2, 1 - 2 * (branch % 2)
     off_x_mm = off_y_mm = turn_x = turn_y = 0.0
     for step in range(walk.steps):
         along_mm, off_x_mm, off_y_mm = (step + 0.5) * step_mm, off_x_mm + turn_x * step_mm, off_y_mm + turn_y * step_mm
@@ -247,7 +248,7 @@ def _walked(
         if not _is_matter(column, row, shape):
             continue
         state, rate_row = _slowed(state, step_mm * (1 + (turn_x**2 + turn_y**2) / 2), ratios, table)
-        if _has_stopped(state, rays[group, march.STRAGGLE_NODE, lane], table):
+        if _has_stopped(state, rays[group, ray.STRAGGLE_NODE, lane], table):
             break
         phase = x_mm * phases[step, 0] + y_mm * phases[step, 1] + pair * phases[step, 2]
         kick, width_rad = math.floor(phase * _KICKS) % _KICKS, sign * walk.widths_rad[rate_row]
@@ -274,8 +275,8 @@ def _line_of(rays: np.ndarray, i: int, node: Any, fan: FanGrid, shape: Shape) ->
 @inlined
 def _pixel_at(rays: np.ndarray, i: int, node: Any, fan: FanGrid, shape: Shape, z_mm: float) -> tuple[float, float]:
     group, lane, lever_mm = i // WIDTH, i % WIDTH, fan.edges_mm[0] - z_mm
-    x_mm = rays[group, march.X, lane] - rays[group, march.SLOPE_X, lane] * lever_mm
-    y_mm = rays[group, march.Y, lane] - rays[group, march.SLOPE_Y, lane] * lever_mm
+    x_mm = rays[group, ray.X, lane] - rays[group, ray.SLOPE_X, lane] * lever_mm
+    y_mm = rays[group, ray.Y, lane] - rays[group, ray.SLOPE_Y, lane] * lever_mm
     # The slope holds the shifters' bend, which must not act before it happens, but not yet the collision's.
     shifter_mm, collision_mm = max(node.bend_z_mm[0] - z_mm, 0.0), max(node.bend_z_mm[1] - z_mm, 0.0) - lever_mm
     x_mm += node.bend[0, 0] * shifter_mm + node.bend[1, 0] * collision_mm
@@ -305,19 +306,19 @@ def _is_near_opening(column: float, row: float, reach_pixels: float, shape: Shap
 @inlined
 def _state_of(rays: np.ndarray, i: int) -> _State:
     group, lane = i // WIDTH, i % WIDTH
-    depth_mm, weight = np.float64(rays[group, march.DEPTH, lane]), np.float64(rays[group, march.WEIGHT, lane])
-    return _State(depth_mm, weight, np.float64(rays[group, march.EXCESS_VARIANCE, lane]))
+    depth_mm, weight = np.float64(rays[group, ray.DEPTH, lane]), np.float64(rays[group, ray.WEIGHT, lane])
+    return _State(depth_mm, weight, np.float64(rays[group, ray.EXCESS_VARIANCE, lane]))
 
 
 @inlined
 def _store(state: _State, rays: np.ndarray, i: int) -> None:
     group, lane = i // WIDTH, i % WIDTH
-    rays[group, march.DEPTH, lane], rays[group, march.WEIGHT, lane] = state.depth_mm, state.weight
-    rays[group, march.EXCESS_VARIANCE, lane] = state.excess_variance_mm2
+    rays[group, ray.DEPTH, lane], rays[group, ray.WEIGHT, lane] = state.depth_mm, state.weight
+    rays[group, ray.EXCESS_VARIANCE, lane] = state.excess_variance_mm2
 
 
 @inlined
-def _slowed(state: _State, path_mm: float, ratios: np.ndarray, table: march.DepthTable) -> tuple[_State, int]:
+def _slowed(state: _State, path_mm: float, ratios: np.ndarray, table: DepthTable) -> tuple[_State, int]:
     """After a path in the block, and the row of the rates at the middle of that path."""
     row = int(min((state.depth_mm + ratios[0] * path_mm / 2) * (1 / table.step_mm), len(table.rates) - 1))
     advance_mm = (ratios[0] + ratios[1] * table.rates[row, 0]) * path_mm
@@ -327,7 +328,7 @@ def _slowed(state: _State, path_mm: float, ratios: np.ndarray, table: march.Dept
 
 
 @inlined
-def _has_stopped(state: _State, straggle_node: float, table: march.DepthTable) -> bool:
+def _has_stopped(state: _State, straggle_node: float, table: DepthTable) -> bool:
     """Beyond the table's end by more than the ray's own straggling makes up."""
     beyond_mm = state.depth_mm - table.step_mm * (len(table.rates) - 1)
     return beyond_mm >= 0 and beyond_mm**2 >= min(straggle_node, 0.0) ** 2 * state.excess_variance_mm2

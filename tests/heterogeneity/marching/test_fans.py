@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from heterogeneity.grid import Grid
-from heterogeneity.marching import march
+from heterogeneity.marching import march, ray
 from heterogeneity.marching.deposits import Split
+from heterogeneity.marching.depth_table import DepthTable, cumulative_rows
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan, aligned_zeros, property_table, sample_planes
 from heterogeneity.marching.legs import NO_LEGS
 from heterogeneity.marching.runs import Runs, flagged_runs, no_spans, voxel_means, widen_spans
@@ -70,11 +71,9 @@ def test_a_ray_follows_fermi_eyges_and_deposits_its_table():
     cells, tally = aligned_zeros(*fan.shape, 4), aligned_zeros(1, *fan.shape, 8)
     cells[:] = 2, 0, 1, 2
     rates = np.tile(np.array([0, 5e-5, 0.01, 0], np.float32), (101, 1))
-    table = march.DepthTable(
-        1.0, len(rates) - 1.0, rates, *march.cumulative_rows(np.outer(np.arange(100) + 0.5, (1, 3)), 4)
-    )
-    rays = np.zeros((1, march.QUANTITIES, 8), np.float32)
-    rays[0, [march.WEIGHT, march.PATH, march.XI_X, march.SLOPE_Y], 0] = 5, 1, 1.5, 0.1
+    table = DepthTable(1.0, len(rates) - 1.0, rates, *cumulative_rows(np.outer(np.arange(100) + 0.5, (1, 3)), 4))
+    rays = np.zeros((1, ray.QUANTITIES, 8), np.float32)
+    rays[0, [ray.WEIGHT, ray.PATH, ray.XI_X, ray.SLOPE_Y], 0] = 5, 1, 1.5, 0.1
     matter = Matter(cells, 1, -20, -20)
     marched(rays, fan, matter, table, tally)
     x_mm, y_mm, z_mm = fan.centres_mm()
@@ -95,11 +94,11 @@ def test_a_turning_ray_keeps_its_radius_and_forgets_its_side_as_a_random_walk_do
     cells[:] = 1, 0, 1, 1
     rates = np.tile(np.array([0, 1e-3, 0, 0], np.float32), (201, 1))
     table, matter = (
-        march.DepthTable(1.0, len(rates) - 1.0, rates, *march.cumulative_rows(np.ones((200, 1)), 4)),
+        DepthTable(1.0, len(rates) - 1.0, rates, *cumulative_rows(np.ones((200, 1)), 4)),
         Matter(cells, 1, -30, -30),
     )
-    rays = np.zeros((1, march.QUANTITIES, 8), np.float32)
-    rays[0, [march.WEIGHT, march.PATH, march.XI_X, march.HAND], 0] = 1, 1, 1, hand
+    rays = np.zeros((1, ray.QUANTITIES, 8), np.float32)
+    rays[0, [ray.WEIGHT, ray.PATH, ray.XI_X, ray.HAND], 0] = 1, 1, 1, hand
     marched(rays, fan, matter, table, tally)
     (x_mm, y_mm, z_mm), dose = fan.centres_mm(), tally[0, ..., 0]
     place_mm = (dose.sum(1) @ x_mm + 1j * (dose.sum(2) @ y_mm)) / dose.sum((1, 2))

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from heterogeneity.marching import march
+from heterogeneity.marching import march, ray
 from heterogeneity.marching.deposits import Split
+from heterogeneity.marching.depth_table import DepthTable, cumulative_rows
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan, aligned_zeros
 from heterogeneity.marching.legs import fill_thick_planes, legs_of, thickened
 
@@ -32,10 +33,10 @@ def test_each_ray_changes_planes_by_its_own_depth_and_deposits_its_table_once():
     thin.matter.cells[::2, ..., 0], thin.matter.cells[1::2, ..., 0] = 0.5, 1.5
     thick = thickened(thin, thick_mm)
     legs = legs_of(thin_mm, thick_mm, fill_thick_planes(thin, thick, range(24)))
-    table = march.DepthTable(1.0, 100.0, np.zeros((101, 4), np.float32), *march.cumulative_rows(np.ones((100, 1)), 4))
-    rays, depths_mm = np.zeros((1, march.QUANTITIES, 8), np.float32), np.arange(8) * 11.0
-    rays[0, [march.WEIGHT, march.PATH]], rays[0, march.Y] = 1, 1.5
-    rays[0, march.DEPTH], rays[0, march.X] = depths_mm, 1.5 + 2 * np.arange(8)
+    table = DepthTable(1.0, 100.0, np.zeros((101, 4), np.float32), *cumulative_rows(np.ones((100, 1)), 4))
+    rays, depths_mm = np.zeros((1, ray.QUANTITIES, 8), np.float32), np.arange(8) * 11.0
+    rays[0, [ray.WEIGHT, ray.PATH]], rays[0, ray.Y] = 1, 1.5
+    rays[0, ray.DEPTH], rays[0, ray.X] = depths_mm, 1.5 + 2 * np.arange(8)
     tracks = [march.Track(*one, one, aligned_zeros(1, *one.fan.shape, 8), one.fan.edges_mm) for one in (thin, thick)]
     march.march(rays, *tracks, legs, table, False, Split(np.zeros(0, np.int64), np.zeros((1, 8), np.float32)))
     in_thin, in_thick = (track.tally[0, :, 1, 1:17:2, 0] for track in tracks)

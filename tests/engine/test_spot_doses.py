@@ -1,0 +1,49 @@
+"""Operators and matrices where there is little or nothing to keep, and with settings that change their ratios."""
+
+import numpy as np
+import pytest
+from support.engine_cases import field, lattice, layer, uneven, water
+
+from dbs_plugin.engine.plan_engine import PlanEngine
+from dbs_plugin.engine.settings import Settings
+from dicom_io.fields import RangeShifter
+from heterogeneity.materials import MATERIALS
+
+PLATE = RangeShifter("plate", MATERIALS["pmma"], 50.0, 60.0)
+
+
+def both(engine, phantom, **options):
+    return engine.operators(phantom, phantom.grid, **options).of, engine.matrices(phantom, phantom.grid, **options)
+
+
+def test_a_layer_that_stops_in_the_shifter_gives_only_the_dose_of_its_secondaries():
+    phantom, layers = water(80, 60), (layer(60, lattice(5)), layer(100, lattice(5)))
+    engine = PlanEngine([field(*layers, shifters=(PLATE,), nozzle_distance_mm=200.0)], Settings("draft"))
+    for found in both(engine, phantom):
+        stopped, passing = (found["dose"] @ (np.arange(18) // 9 == i) for i in (0, 1))
+        assert 0 <= stopped.min() <= stopped.max() < 1e-4 * passing.max()
+
+
+def test_an_empty_mask_gives_zeros():
+    phantom = water(60, 60)
+    for found in both(
+        PlanEngine([field(layer(70))], Settings("draft")), phantom, mask=np.zeros(phantom.grid.shape, bool)
+    ):
+        assert not (found["dose"] @ np.ones(1)).any() and found["dose"].T @ np.ones(phantom.grid.voxel_count) == [0]
+
+
+@pytest.mark.parametrize("settings", [Settings(dose_to="water", let_in="medium"), Settings()])
+def test_they_follow_the_settings_and_a_weighting_of_either_sign(settings):
+    phantom, protons = uneven(), np.random.default_rng(4).uniform(0, 1e8, 81)
+    signed = {"signed": lambda energy_mev: np.tanh((energy_mev - 40) / 30)}
+    engine = PlanEngine([field(layer(90, lattice(20), protons, sigma_mev=0.9))], settings, signed)
+    forward = engine.deposit(phantom, phantom.grid)
+    means = {
+        "dose": (1, 0.003),
+        "dose_let": (forward.let_d_kev_um, 0.01),
+        "signed": (forward.dose_means["signed"], 0.01),
+    }
+    for found in both(engine, phantom):
+        for name, (mean, share) in means.items():
+            expected = (forward.dose_gy * mean).ravel()
+            assert np.abs(found[name] @ protons - expected).max() < share * np.abs(expected).max(), name
