@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dbs_plugin.analysis import histograms
+from dbs_plugin.analysis.biology.from_options import biology_from
 from dbs_plugin.analysis.biology.weighting import Biology, BiologyResult
 from dbs_plugin.analysis.comparison.compared import Compared, read_compared
 from dbs_plugin.analysis.comparison.compute import CRITERIA, compare
@@ -20,7 +21,6 @@ from dbs_plugin.batch.own_dose import read_own_dose
 from dbs_plugin.job.output import DoseResult
 from dbs_plugin.job.study import Study
 from dicom_io.errors import InputError
-from dicom_io.files.text_tables import require_number
 
 _UNIT_IN_HEADINGS = {GY: "_gy", GY_RBE: "_gy_rbe", KEV_UM: "_kev_um", GY_KEV_UM: "_gy_kev_um", "%": "_percent"}
 _KEYWORDS_OF_COMPARE = {
@@ -148,15 +148,9 @@ class StudyAnalysis:
 def _biology(options: Mapping[str, Any]) -> Biology | None:
     if not any(options.get(name) for name in ("rbe", "alpha_beta", "dose_let", "dose_above_let")):
         return None
-    by_name: dict[str, float] = {}
-    for text in options.get("alpha_beta", ()):
-        name, _, value = text.rpartition("=")
-        by_name.pop(name, None)  # where structures overlap, the one that was named last holds
-        by_name[name] = require_number(value, f"--alpha-beta {text}")
-    return Biology(
+    return biology_from(
         options.get("rbe", ()),
-        alpha_beta_gy=by_name.pop("", None),
-        alpha_beta_of=by_name,
+        options.get("alpha_beta", ()),
         dose_let=options.get("dose_let", False),
         above_let_kev_um=options.get("dose_above_let", ()),
     )

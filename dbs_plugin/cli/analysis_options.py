@@ -77,15 +77,9 @@ def biology_of(rbe: Sequence[str], alpha_beta: Sequence[str], **more: Any) -> Bi
     """None, with nothing imported, if none of the options was given."""
     if not (rbe or alpha_beta or any(more.values())):
         return None
-    from dbs_plugin.analysis.biology.weighting import Biology
-    from dicom_io.files.text_tables import require_number
+    from dbs_plugin.analysis.biology.from_options import biology_from
 
-    by_name: dict[str, float] = {}
-    for text in alpha_beta:
-        name, _, value = text.rpartition("=")
-        by_name.pop(name, None)
-        by_name[name] = require_number(value, f"--alpha-beta {text}")
-    return Biology(rbe, alpha_beta_gy=by_name.pop("", None), alpha_beta_of=by_name, **more)
+    return biology_from(rbe, alpha_beta, **more)
 
 
 def echo_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

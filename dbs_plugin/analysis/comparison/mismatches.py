@@ -66,6 +66,8 @@ def apparent_mismatches(a: Compared, b: Compared, ratio: float) -> list[str]:
     units = low.volume.unit, high.volume.unit
     if units in ((GY, GY_RBE), (GY_RBE, GY)) and a.scale == b.scale:
         rbes = [_CLINICAL_RBE if units[0] == GY else 1 / _CLINICAL_RBE]
+    elif units == (GY_RBE, GY_RBE):  # two models of RBE may well differ by a tenth
+        rbes = [1.0]
     else:  # a dose times 1.1 is often labelled PHYSICAL
         rbes = [1.0, _CLINICAL_RBE, 1 / _CLINICAL_RBE]
     counts = (*range(1, _MOST_FRACTIONS + 1), 100)
