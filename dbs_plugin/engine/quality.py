@@ -47,6 +47,8 @@ _ELASTIC_CUT_SIGMAS = 2.9
 # So many layers make a spread-out peak. Their nodes then go by these factors, from the shallowest to the deepest.
 _MANY_LAYERS = 6
 _PROXIMAL_AND_DISTAL = (0.7, 1.3)
+# Over three planes thicker than this, as in `draft`, a parabola misses 1% of the dose in a penumbra.
+_THICKEST_LEG_PLANE_MM = 5.5
 # The dose grid asks for no finer cells than these, at `standard`.
 _LEAST_PITCH_MM = 1.0
 # In a small field, the voxels along an interface are a large part of all. So where its layers cover less than this,
@@ -128,6 +130,10 @@ class Resolution:
         if not is_lone_spot(field_mm2) or self.node_factor < 1:
             return 1, 1
         return _LONE_CORE_ROUNDS if self.heterogeneity > _LAYERED else 1, _LONE_ELASTIC_ROUNDS
+
+    def has_legs(self, layers: int) -> bool:
+        """Whether rays cross thick planes before their peak. A lone peak would show what the parabolas miss."""
+        return has_many_layers(layers) and SPLITS * self.step_mm <= _THICKEST_LEG_PLANE_MM
 
     def thins_rims(self, layers: int) -> bool:
         """Whether the faint rims of a field with so many layers get fewer rays.

@@ -45,7 +45,7 @@ def python(*words, **options):
 
 
 def test_the_listed_kernels_are_those_that_a_dose_calls():
-    compute_dose(load_sample(), quality="draft")
+    compute_dose(load_sample())
     for entry in json.loads(KERNELS_FILE.read_bytes()):
         kernel, argument_types = kernel_and_types(entry)
         assert argument_types in kernel.signatures, "run python -m dbs_plugin.cli.make_kernel_list"

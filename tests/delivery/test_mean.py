@@ -37,7 +37,7 @@ def test_a_phase_that_is_moved_rigidly_gives_the_dose_of_a_moved_isocentre(mappi
 
 
 def test_let_d_adds_by_dose_and_let_t_by_fluence():
-    images = [ball(lung_hu=-600), ball(lung_hu=-300)]
+    images = [ball(lung_hu=-700), ball(lung_hu=-300)]
     a, b = (compute_dose(image, plan(), **DRAFT).deposition for image in images)
     found = accumulate_dose(
         images,

@@ -13,7 +13,7 @@ from dbs_plugin.engine.layout.path_checks import check_path, missed, under_spots
 from dbs_plugin.engine.layout.planes import PROBE_REFINEMENT, choose_planes, planes_to_stop
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
-from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, has_many_layers, is_lone_spot, resolution
+from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, is_lone_spot, resolution
 from dbs_plugin.engine.settings import Quality
 from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.tail import MAX_REDUCED_RADIUS
@@ -190,7 +190,7 @@ def lay_out(
 
     narrow = sampled(media.for_primaries, narrow_fan, planes.thin_edges_mm, sizes.refinement)
     narrow_thick, legs = thickened(narrow, planes.thick_edges_mm), NO_LEGS
-    if has_many_layers(len(field.layers)):  # a lone peak would show what the parabolas miss, as a ripple before it
+    if sizes.has_legs(len(field.layers)):
         highest = workers.over(narrow_thick.fan.shape[0], partial(fill_thick_planes, narrow, narrow_thick))
         legs = legs_of(planes.thin_edges_mm, planes.thick_edges_mm, np.concatenate(highest))
     return Layout(

@@ -89,6 +89,11 @@ def test_unlike_doses_are_noticed(tmp_path, factor, details, said):
     assert said in run_dbs("compare", _dose(tmp_path / "a.dcm"), _dose(tmp_path / "b.dcm", factor, **details))
 
 
+def test_two_rbe_weighted_doses_a_tenth_apart_are_not_taken_for_physical_against_weighted(tmp_path):
+    a, b = (_dose(tmp_path / f"{factor}.dcm", factor, Quantity.effective("1.1")) for factor in (1, 1.1))
+    assert compare(a, b).warnings == ()
+
+
 def test_a_scale_settles_a_mismatch_and_is_said(tmp_path):
     b = _dose(tmp_path / "b.dcm", 1.1, Quantity.effective("1.1"))
     found = compare(_dose(tmp_path / "a.dcm"), b, scale_a=1.1)
