@@ -48,6 +48,7 @@ def plan_of(ct, scenarios=None, **options):
 def dij():
     ct, cst = case()
     pln = plan_of(ct, ErrorScenarios(scenarios=ERRORS), bio_model="mcnamara")
+    pln.prop_dose_calc["quality"] = "standard"
     return pyradplan.calc_dose_influence(ct, cst, STF, pln)
 
 
