@@ -7,6 +7,7 @@ nodes. With too few, a spot breaks up into beamlets and an edge casts streaks. b
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,8 +65,28 @@ _LAYERED, _UNEVEN = 0.05, 0.5  # of that
 # A plane that holds more than this many steps of water cannot show the shape of a distal fall.
 _COARSE_STEPS = 1.25
 # Where scattering adds more variance than this to a spot, the nodes lie further apart, and more of them are used.
-# The second number is for a field of many layers, which fill each other's gaps.
-_FILLED_VARIANCE_MM2 = (27.0, 40.0)
+# Many layers fill each other's gaps.
+_FILLED_VARIANCE_MM2, _MANY_LAYERS_FILLED_VARIANCE_MM2 = 27.0, 40.0
+# In uneven matter the number of nodes counts for more than that of their rays. With a checkerboard of rays, this many
+# times the nodes are as close to `fine`, for two thirds of the work.
+_CHECKERBOARD_NODES = 1.2
+# The filter that removes the checkerboard would lower the axis of a spot with a smaller σ by over 0.5%.
+_LEAST_CHECKERBOARD_SPOT_CELLS = 2.2
+
+
+class ShortCuts(NamedTuple):
+    """Those of a field of many layers, which average out their errors. A lone peak would show them."""
+
+    legs: bool  # rays cross thick planes before their peak
+    # The others leave a faint grain, which is lost beside the shadows of uneven matter.
+    thin_rims: bool  # a layer's faint rim gets fewer rays
+    checkerboard: bool  # a node gets half of its lattice everywhere
+    coarse_halo: bool  # elastic rays keep to the thick planes, and secondaries take half as many directions
+
+    @property
+    def node_factor(self) -> float:
+        """On the nodes of the narrow rays."""
+        return _CHECKERBOARD_NODES if self.checkerboard else 1.0
 
 
 @dataclass(frozen=True)
@@ -115,8 +136,8 @@ class Resolution:
             np.interp(self.heterogeneity, (0, 1), ends) for ends in (_NODES_TIMES_ROOT_AREA_MM, _LEAST_NODES)
         )
         scale *= max(_LONE_AREA_MM2 / field_mm2, 1) ** 2
-        unfilled = np.clip(scattered_mm2 / _FILLED_VARIANCE_MM2[has_many_layers(layers)], 1, 2.5)
-        count = max(scale / math.sqrt(area_mm2), least) * unfilled**1.25
+        filled_mm2 = _MANY_LAYERS_FILLED_VARIANCE_MM2 if has_many_layers(layers) else _FILLED_VARIANCE_MM2
+        count = max(scale / math.sqrt(area_mm2), least) * np.clip(scattered_mm2 / filled_mm2, 1, 2.5) ** 1.25
         return rule_size(self.node_factor * min(count * importance, _MOST_NODES))
 
     @property
@@ -131,16 +152,16 @@ class Resolution:
             return 1, 1
         return _LONE_CORE_ROUNDS if self.heterogeneity > _LAYERED else 1, _LONE_ELASTIC_ROUNDS
 
-    def has_legs(self, layers: int) -> bool:
-        """Whether rays cross thick planes before their peak. A lone peak would show what the parabolas miss."""
-        return has_many_layers(layers) and SPLITS * self.step_mm <= _THICKEST_LEG_PLANE_MM
+    def far_tail_nodes(self, field_mm2: float) -> int:
+        """For the outermost protons behind a range shifter. Only around a lone spot is their dose seen."""
+        return _MOST_NODES if is_lone_spot(field_mm2) and self.node_factor >= 1 else 0
 
-    def thins_rims(self, layers: int) -> bool:
-        """Whether the faint rims of a field with so many layers get fewer rays.
-
-        That leaves a faint grain, which is lost among many layers and beside the shadows of uneven matter.
-        """
-        return self.heterogeneity > _UNEVEN and has_many_layers(layers) and self.node_factor <= 1
+    def short_cuts(self, layers: int, spot_size_mm: float, has_wide_gaussian: bool) -> ShortCuts:
+        """For a field with so many layers. A wide Gaussian shares the halo's planes, and has a sharp peak."""
+        legs = has_many_layers(layers) and SPLITS * self.step_mm <= _THICKEST_LEG_PLANE_MM
+        thin_rims = has_many_layers(layers) and self.heterogeneity > _UNEVEN and self.node_factor <= 1
+        is_broad = float(spot_size_mm) >= _LEAST_CHECKERBOARD_SPOT_CELLS * self.pitch_mm
+        return ShortCuts(legs, thin_rims, legs and thin_rims and is_broad, legs and thin_rims and not has_wide_gaussian)
 
     def elastic_nodes(self, nodes: int, layers: int, importance: float) -> float:
         """For a layer with so many nodes, in a field with so many layers."""

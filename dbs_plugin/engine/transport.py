@@ -19,13 +19,14 @@ from dbs_plugin.engine.scoring.tallies import (
     SPLINE_BLUR_CELLS2,
     FieldEnergy,
     FieldValues,
+    Finish,
     Merged,
-    OfLegs,
+    Tally,
     add_up,
     merged,
 )
 from dbs_plugin.engine.solution import Solution, Tables
-from dbs_plugin.engine.source.lattice import Spots
+from dbs_plugin.engine.source.lattice import UNTHINNED, Spots
 from dbs_plugin.engine.source.launch import carried_energy_mev, launch
 from dbs_plugin.engine.source.walls import cross_block
 from dbs_plugin.engine.workers import Workers
@@ -41,7 +42,7 @@ _BLUR_CELLS2 = {
     "wide": DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # unless it is undone as the tallies are merged
     "sources": 2 * DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # deposited as a source, and again as secondaries
 }
-_NO_CHANNELS, _ALL_CHANNELS, _NO_SPOTS_MM = np.zeros(0, np.int64), np.array([CHANNELS_SUM]), np.zeros((0, 2))
+_NO_CHANNELS, _ALL_CHANNELS = np.zeros(0, np.int64), np.array([CHANNELS_SUM])
 
 
 class Lookups(NamedTuple):
@@ -54,22 +55,30 @@ class Lookups(NamedTuple):
 
 def tally_bytes(ready_field: ReadyField, lookups: Lookups) -> int:
     """What one thread's tallies take."""
-    return sum(4 * math.prod(shape) for shape in _tally_shapes(ready_field, lookups, 0).values())
+    return sum(4 * math.prod(shape) for pair in _tally_shapes(ready_field, lookups, 0).values() for shape in pair)
 
 
-def _tally_shapes(ready_field: ReadyField, lookups: Lookups, spot_blocks: int) -> dict[str, tuple[int, ...]]:
+def _tally_shapes(ready_field: ReadyField, lookups: Lookups, spot_blocks: int) -> dict[str, list[tuple[int, ...]]]:
+    """By grid, the shapes of a thread's tally in its planes and in its legs."""
     blocks = dict.fromkeys(("narrow", "wide", "secondary"), int(lookups.kernels.totals.shape[2]) + spot_blocks)
     of_groups = max(len(ready.solution.group_fluence.core.cumulative) for ready in ready_field.layers)
     blocks["sources"] = of_groups + bool(spot_blocks)
-    shapes = {name: (count, *getattr(ready_field.layout, name).fan.shape, WIDTH) for name, count in blocks.items()}
-    for name in ("narrow", "wide", "sources"):
-        planes = THICK_PER_LEG * len(_legs(ready_field.layout, name).clearances_mm) * (not lookups.is_spectrum)
-        shapes[f"{name} legs"] = (blocks[name], planes, *shapes[name][2:])
+    shapes = {}
+    for grid, count in blocks.items():
+        planes, *across = getattr(ready_field.layout, grid).fan.shape
+        in_legs = THICK_PER_LEG * len(_tallied_legs(ready_field.layout, grid, lookups).clearances_mm)
+        shapes[grid] = [(count, own, *across, WIDTH) for own in (planes, in_legs)]
     return shapes
 
 
 def _legs(layout: Layout, grid: str) -> Legs:
-    return layout.legs if grid in ("narrow", "wide") else NO_LEGS
+    is_thin = grid == "narrow" or (grid == "wide" and not layout.short_cuts.coarse_halo)
+    return layout.legs if is_thin else NO_LEGS
+
+
+def _tallied_legs(layout: Layout, grid: str, lookups: Lookups) -> Legs:
+    """A spectrum changes too fast along a leg, and is tallied in the thin planes."""
+    return NO_LEGS if lookups.is_spectrum else _legs(layout, grid)
 
 
 def transport(
@@ -88,7 +97,10 @@ def transport(
     layout, shapes = ready_field.layout, _tally_shapes(ready_field, lookups, len(by_spot))
     budget_bytes = min(_TALLY_BUDGET_BYTES, free_bytes() / 2) if workers.count > 1 else 0
     threads = int(min(max(budget_bytes // tally_bytes(ready_field, lookups), 1), workers.count))
-    tallies = {name: zeros(threads, *shape) for name, shape in shapes.items()}
+    tallies = {
+        grid: Tally(zeros(threads, *in_planes), zeros(threads, *in_legs), _tallied_legs(layout, grid, lookups))
+        for grid, (in_planes, in_legs) in shapes.items()
+    }
     shares = thread_shares(ready_field.layers, threads)
 
     def march_share(thread: int) -> np.ndarray:
@@ -96,14 +108,14 @@ def transport(
         for ready, bundle in shares[thread]:
             if workers.stopping:
                 break
-            own = tallies[bundle.grid][thread], tallies[f"{bundle.grid} legs"][thread]
+            own = tallies[bundle.grid].in_planes[thread], tallies[bundle.grid].in_legs[thread]
             energy_mev += _march_bundle(ready_field, ready, bundle, lookups, by_spot, *own)
             advance(1 / sum(map(len, shares)))
         return energy_mev
 
     entering_mev, unstopped_mev = np.sum(workers.run(partial(march_share, i) for i in range(threads)), axis=0).tolist()
-    sources, _ = add_up(tallies["sources"], workers)
-    terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"], workers)
+    sources, _ = add_up(tallies["sources"].in_planes, workers)
+    terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"].in_planes, workers)
     energy = FieldEnergy(
         entering=entering_mev + terms_mev[ENTERING],
         neutral=terms_mev[NEUTRAL],
@@ -111,13 +123,11 @@ def transport(
         unstopped=unstopped_mev,
     )
     stages: list[Merged] = []
-    for name, sampled in (("secondary", layout.sources), ("wide", layout.wide), ("narrow", layout.narrow)):
-        coarser = stages[-1] if stages else None
-        legs = NO_LEGS if lookups.is_spectrum else _legs(layout, name)
-        of_legs = OfLegs(legs, *add_up(tallies.get(f"{name} legs", tallies["sources legs"]), workers))
-        stages.append(
-            merged(tallies[name], of_legs, sampled, name != "secondary", _is_sharpened(name, layout), coarser, workers)
-        )
+    counts_energy = not (lookups.is_spectrum or len(by_spot))
+    for grid, sampled in (("secondary", layout.sources), ("wide", layout.wide), ("narrow", layout.narrow)):
+        has_checkerboard = grid == "narrow" and layout.short_cuts.checkerboard
+        finish = Finish(counts_energy, grid != "secondary", _is_sharpened(grid, layout), has_checkerboard)
+        stages.append(merged(tallies[grid], sampled, finish, stages[-1] if stages else None, workers))
         energy.deposited += stages[-1].inside_mev
         energy.escaped += stages[-1].beside_mev
     return FieldValues(stages[2].values, stages[1].values, energy, layout.resolution.coarse_planes)
@@ -137,11 +147,12 @@ def _spread(
     rates, z_mm = np.ascontiguousarray(layout.secondary.cells), fan.centres_mm()[2]
     groups = fluence[: len(fluence) - apart]
     in_patient = Sources(groups, rates, z_mm, np.diff(fan.edges_mm), np.zeros(len(cells)), fluence[-1])
-    both = shifter_sources(field, layers, fan, len(groups), apart), in_patient
+    rays_per_band = WIDTH // 2 if layout.short_cuts.coarse_halo else WIDTH
+    both = (shifter_sources(field, layers, fan, len(groups), apart), WIDTH), (in_patient, rays_per_band)
     setting = len(tallies), fan, cells, kernels, screens_of(blocks, fan), by_spot
 
     def spread_share(thread: int) -> np.ndarray:
-        return np.sum([spread(sources, thread, *setting, tallies[thread]) for sources in both], axis=0)
+        return np.sum([spread(*sources, thread, *setting, tallies[thread]) for sources in both], axis=0)
 
     return np.sum(workers.run(partial(spread_share, i) for i in range(len(tallies))), axis=0).tolist()
 
@@ -167,9 +178,9 @@ def _march_bundle(
     table = tables.elastic if bundle.is_elastic else tables.core
     blur_cells2 = 0.0 if _is_sharpened(bundle.grid, layout) else _BLUR_CELLS2[bundle.grid]
     spots = Spots(ready.layer.positions_mm, ready.layer.protons, bool(len(by_spot)))
-    rim_of_mm = ready.rim_of_mm if bundle.grid == "narrow" else _NO_SPOTS_MM
+    thinning = ready.thinning if bundle.grid == "narrow" else UNTHINNED
     cut = cut_sigmas(layout.area_mm2, bundle.is_elastic)
-    rays, node_of_ray, shares = launch(nodes, spots, sampled.fan, blur_cells2, cut, rim_of_mm)
+    rays, node_of_ray, shares = launch(nodes, spots, sampled.fan, blur_cells2, cut, thinning)
     for block in ready_field.blocks:
         rays, node_of_ray = cross_block(rays, node_of_ray, nodes, sampled.fan, block, solution, ready.entrance)
     energy_rows = solution.unabsorbed_energy if bundle.is_elastic else solution.unscattered_energy
@@ -180,7 +191,9 @@ def _march_bundle(
 
     entering_mev = carried_mev()
     in_legs = layout.narrow_thick if bundle.grid == "narrow" else layout.sources
-    thin = Track(sampled.fan, sampled.matter, sampled if is_source else layout.narrow, tally, sampled.fan.edges_mm)
+    is_thick = bundle.grid == "wide" and layout.short_cuts.coarse_halo
+    detail = sampled if is_source else layout.narrow_thick if is_thick else layout.narrow
+    thin = Track(sampled.fan, sampled.matter, detail, tally, sampled.fan.edges_mm)
     thick = Track(in_legs.fan, in_legs.matter, layout.narrow_thick, legs_tally, in_legs.fan.edges_mm)
     if lookups.is_spectrum:  # the same paths, so that the bins add up to the dose
         thick = thick._replace(tally=tally, tally_edges_mm=sampled.fan.edges_mm)

@@ -23,6 +23,7 @@ from heterogeneity.marching.simd import (
 from heterogeneity.phantom import Phantom
 
 PROPERTIES = 4  # numbers that describe a cell
+ROUNDING_MM = 1e-6  # faces of planes that are this close are the same
 _CACHE_LINE_BYTES = 64
 # x, y and z of the points in a unit cell; z is shifted by up to an eighth.
 _POINTS = (
@@ -234,5 +235,5 @@ class SampledFan(NamedTuple):
         return self.matter.on(self.fan)
 
     def window(self, low_mm: np.ndarray, high_mm: np.ndarray, end_mm: float) -> SampledFan:
-        planes = int(np.searchsorted(self.fan.edges_mm, end_mm - 1e-6))
+        planes = int(np.searchsorted(self.fan.edges_mm, end_mm - ROUNDING_MM))
         return SampledFan(self.fan.window(low_mm, high_mm, planes), self.matter)

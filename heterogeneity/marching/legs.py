@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heterogeneity.marching.fan import PROPERTIES, Matter, SampledFan, aligned_zeros
+from heterogeneity.marching.fan import PROPERTIES, ROUNDING_MM, Matter, SampledFan, aligned_zeros
 from heterogeneity.marching.simd import WIDTH, at_least, leaf_kernel, load, splat, store
 
 THICK_PER_LEG = 3
@@ -35,7 +35,7 @@ def legs_of(thin_mm: np.ndarray, thick_mm: np.ndarray, highest_stopping: np.ndar
     """From the faces of both kinds of plane, and the highest stopping power ratio in each thick one."""
     count = (len(thick_mm) - 1) // THICK_PER_LEG
     faces_mm = thick_mm[THICK_PER_LEG * np.arange(count)[:, None] + np.arange(THICK_PER_LEG + 1)]
-    starts = np.searchsorted(thin_mm, thick_mm[: THICK_PER_LEG * count + 1 : THICK_PER_LEG] - 1e-6)
+    starts = np.searchsorted(thin_mm, thick_mm[: THICK_PER_LEG * count + 1 : THICK_PER_LEG] - ROUNDING_MM)
     most_mm = np.sum(
         np.diff(faces_mm) * highest_stopping[: THICK_PER_LEG * count].reshape(count, THICK_PER_LEG), axis=1
     )
@@ -63,7 +63,7 @@ def thickened(thin: SampledFan, thick_mm: np.ndarray) -> SampledFan:
 def fill_thick_planes(thin: SampledFan, thick: SampledFan, planes: range) -> np.ndarray:
     """Give some thick planes the means of their thin ones, and return the highest first property in each."""
     starts, highest = (
-        np.searchsorted(thin.fan.edges_mm, thick.fan.edges_mm - 1e-6),
+        np.searchsorted(thin.fan.edges_mm, thick.fan.edges_mm - ROUNDING_MM),
         np.empty((len(planes), WIDTH), np.float32),
     )
     _average_planes(thin.matter.cells, thin.fan.edges_mm, starts, planes.start, thick.matter.cells, highest)

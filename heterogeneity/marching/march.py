@@ -5,7 +5,7 @@ On its way ξ turns about that line, so that the ray forgets its side as a real 
 its water-equivalent depth, by which it reads every table.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,13 @@ from heterogeneity.marching.deposits import (
     deposit,
 )
 from heterogeneity.marching.depth_table import DepthTable
-from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
+from heterogeneity.marching.fan import ROUNDING_MM, FanGrid, Matter, SampledFan
 from heterogeneity.marching.legs import THICK_PER_LEG, Legs
 from heterogeneity.marching.ray import DEPTH, GROUP_SIZE, PEAK_SPAN, QUANTITIES, RECOIL_DEPTH, STOPPED_MM, WEIGHT
 from heterogeneity.marching.simd import (
     WIDTH,
     any_below,
-    at_least,
-    at_most,
-    floor,
+    from_zero_on,
     inlined,
     kernel,
     leaf_kernel,
@@ -46,7 +44,6 @@ from heterogeneity.marching.stride import (
 _CHUNK_GROUPS = 512  # marched together, plane by plane, so that rays and the cells they cross stay in the cache
 # Over 10 mm of water, σ departs from a straight line by a few µm. A thicker plane, as in air, is a stride by itself.
 _MOST_STRIDE_PLANES, _MOST_STRIDE_MM, _MOST_THICK_STRIDE_MM = 5, 10.1, 15.1
-_ROUNDING_MM = 1e-6
 
 
 class Track(NamedTuple):
@@ -103,7 +100,7 @@ def _move_rays(source: np.ndarray, target: np.ndarray, from_mm: float, kinked: b
         ahead = depth
         if kinked:
             ahead += load(source, at + RECOIL_DEPTH * WIDTH) + load(source, at + PEAK_SPAN * WIDTH) * 0.5
-        moves = _from_zero_on(ahead - from_mm) * _from_zero_on(STOPPED_MM / 2 - depth)
+        moves = from_zero_on(ahead - from_mm) * from_zero_on(STOPPED_MM / 2 - depth)
         if not (fills or any_below(0 - moves, 0)):
             continue
         for own in range(at, at + GROUP_SIZE, WIDTH):
@@ -112,12 +109,6 @@ def _move_rays(source: np.ndarray, target: np.ndarray, from_mm: float, kinked: b
             )
         store(source, at + DEPTH * WIDTH, depth * (1 - moves) + moves * STOPPED_MM)
         store(source, at + WEIGHT * WIDTH, weight * (1 - moves))
-
-
-@inlined
-def _from_zero_on(value: Any) -> Any:
-    """1 in the lanes that are not negative, else 0."""
-    return at_most(at_least(floor(value) + 1, 0), 1)
 
 
 @inlined
@@ -164,7 +155,7 @@ def _march_planes(
         end = _stride_end(edges_mm, first, last_end, most_stride_mm)
         next_end = _stride_end(edges_mm, end, last_end if end < last_end else len(edges_mm) - 1, most_stride_mm)
         length_mm, turn_mm = edges_mm[end] - edges_mm[first], (edges_mm[next_end] - edges_mm[first]) / 2
-        while tally_mm[first_tallied] < edges_mm[first] - _ROUNDING_MM:
+        while tally_mm[first_tallied] < edges_mm[first] - ROUNDING_MM:
             first_tallied += 1
         for start in range(0, live_count, QUEUE_GROUPS):
             count, tallied = min(QUEUE_GROUPS, live_count - start), first_tallied
@@ -172,19 +163,20 @@ def _march_planes(
                 queue.groups[i] = live[start + i]
             begin(rays, queue, count, length_mm, table)
             for plane in range(first, end):
-                middle_mm = (edges_mm[plane + 1] + edges_mm[plane]) / 2
-                locate(rays, queue, count, middle_mm, middle_mm - edges_mm[first], fan, matter, kinked)
+                half_mm = (edges_mm[plane + 1] - edges_mm[plane]) / 2
+                middle_mm = edges_mm[plane] + half_mm
+                locate(rays, queue, count, middle_mm, middle_mm - edges_mm[first], half_mm, fan, matter, kinked)
                 if detail.fan.pitch_mm < fan.pitch_mm:
                     read_with_detail(queue, count, plane, fan, matter.cells, detail)
                 else:
                     read_matter(queue, count, plane, matter.cells)
-                while tally_mm[tallied] < edges_mm[plane + 1] - _ROUNDING_MM:
+                while tally_mm[tallied] < edges_mm[plane + 1] - ROUNDING_MM:
                     dz_mm, z_mm = (
                         tally_mm[tallied + 1] - tally_mm[tallied],
                         (tally_mm[tallied + 1] + tally_mm[tallied]) / 2,
                     )
-                    if dz_mm < edges_mm[plane + 1] - edges_mm[plane] - _ROUNDING_MM:
-                        locate(rays, queue, count, z_mm, z_mm - edges_mm[first], fan, matter, kinked)
+                    if dz_mm < 2 * half_mm - ROUNDING_MM:
+                        locate(rays, queue, count, z_mm, z_mm - edges_mm[first], dz_mm / 2, fan, matter, kinked)
                     queued = cross_plane(rays, queue, count, dz_mm, edges_mm[end] - z_mm, table, kinked, fan.columns)
                     deposit(queue.indices, queue.parts, queued, table.cumulative, table.reaches, split, tally, tallied)
                     tallied += 1

@@ -1,4 +1,7 @@
-"""From fan grids to a voxel grid: means of smooth fields over each voxel's mass."""
+"""From fan grids to a voxel grid: means of smooth fields over each voxel's mass.
+
+The geometry is worked out for eight voxels at a time, and then each of them reads its cells.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +11,17 @@ import numpy as np
 from heterogeneity.grid import Grid
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid
+from heterogeneity.marching.parabolas import parabola_terms
 from heterogeneity.marching.runs import Runs, map_to_beam, map_to_phantom, mapped
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
     at_least,
     at_most,
+    clipped,
+    floor,
+    from_zero_on,
+    gather_rows,
     inlined,
     lane_of,
     leaf_kernel,
@@ -21,11 +29,24 @@ from heterogeneity.marching.simd import (
     splat,
     spread_load,
     store,
+    store_index,
 )
 from heterogeneity.phantom import Phantom
 
 _WIDEST_BOX_CELLS = 2.05  # three cells describe a box up to two wide; larger voxels are taken in parts
-_PLANE_LOOKUP_MM = 0.05
+_PLANE_LOOKUP_MM = 0.1
+_NO_LIMIT = 1e30
+_OCTANTS = np.argwhere(np.ones((2, 2, 2))) - 0.5
+_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
+
+# Offsets of vectors in `_Scratch.numbers`. The weights of a box and the densities in its octants take several.
+_RIGHT, _UP, _ON, _X, _Y, _Z, _MASS, _WHOLE_MASS, _WEIGHTS = range(0, 9 * WIDTH, WIDTH)
+_DENSITIES = _WEIGHTS + 9 * WIDTH
+_NUMBERS = _DENSITIES + len(_OCTANTS) * WIDTH
+# And in `_Scratch.places`. The first three are those of voxels' centres, and the next three those of boxes.
+_FAN, _PLANE, _CELL, _SLOT, _BOX_PLANE, _BOX_CELL, _PROBED = range(0, 7 * WIDTH, WIDTH)
+_PLACES = _PROBED + len(_OCTANTS) * WIDTH
+_IN_WIDE, _IN_NARROW = 1, 2
 
 
 class FanValues(NamedTuple):
@@ -40,86 +61,35 @@ class CoarsePlanes(NamedTuple):
     most_thickness_mm: float  # thicker ones hold no fall
 
 
-@inlined
-def three_weights(position: float, variance: float) -> tuple[int, Any]:
-    """The first of the three cells around a position, and the weights that have it as mean and this variance.
-
-    Linear weights would blur more or less by where the position falls. A variance of 1/4 gives the quadratic B-spline.
-    """
-    nearest = int(position + 0.5)
-    off = np.float32(position - nearest)
-    second, half = off * off + np.float32(variance), np.float32(0.5)
-    return nearest - 1, ((second - off) * half, np.float32(1) - second, (second + off) * half)
-
-
-@inlined
-def _in_plane(values: np.ndarray, at: int, row_size: int, across: Any, along: Any) -> Any:
-    """The weighted sum of 3 × 3 cells, the first of them at the offset `at`."""
-    first = _in_row(values, at, across) * along[0] + _in_row(values, at + row_size, across) * along[1]
-    return first + _in_row(values, at + 2 * row_size, across) * along[2]
-
-
-@inlined
-def _in_row(values: np.ndarray, at: int, weights: Any) -> Any:
-    first = load(values, at) * weights[0] + load(values, at + WIDTH) * weights[1]
-    return first + load(values, at + 2 * WIDTH) * weights[2]
-
-
 class _Sampling(NamedTuple):
     """How the voxels of a grid lie in a fan and in the phantom."""
 
+    sizes: tuple[int, int]  # of the grid, along x and y
     to_beam: np.ndarray  # affine, as `mapped` takes it
     to_phantom: np.ndarray
-    plane_of_depth: np.ndarray  # continuous plane index, every _PLANE_LOOKUP_MM from the fan's first face
     boxes: np.ndarray  # the centres of a voxel's equal parts, in voxels
-    probes: (
-        np.ndarray
-    )  # the centres of a part's octants: [octant, (x, y, z) in voxels, 1, (x, y, z) in the phantom's, 1]
+    probes: np.ndarray  # the centres of a part's octants: [octant, (x, y, z) in voxels and then in the phantom's]
     variances: np.ndarray  # to add in x and in y, in cells squared
-    parabolas: np.ndarray  # along the beam; see `_parabolas`
+    of_depth: np.ndarray  # every _PLANE_LOOKUP_MM: the narrow plane, and its continuous index in narrow and in wide
+    of_plane: np.ndarray  # see `_plane_table`
     least_shares: np.ndarray
-    coarse_planes: CoarsePlanes
+    faint: float
 
 
-def _sampling(grid: Grid, phantom: Phantom, fan: FanGrid, least_shares: np.ndarray, coarse: CoarsePlanes) -> _Sampling:
-    to_beam, to_phantom = map_to_beam(grid, fan), map_to_phantom(grid, phantom)
-    thicknesses_mm = np.diff(fan.edges_mm)
-    steps_cells = to_beam[:3] / (fan.pitch_mm, fan.pitch_mm, min(thicknesses_mm[1:], default=thicknesses_mm[0]))
-    counts = np.ceil(np.linalg.norm(steps_cells, axis=1) / _WIDEST_BOX_CELLS).astype(int)
-    boxes = (np.argwhere(np.ones(counts)) + 0.5) / counts - 0.5
-    octants = (np.argwhere(np.ones((2, 2, 2))) - 0.5) / (2 * counts)
-    variances_mm2 = np.sum((to_beam[:3] / counts[:, None]) ** 2, axis=0) / 12
-    variances = variances_mm2[:2] / fan.pitch_mm**2 - DEPOSIT_BLUR_CELLS2  # the deposit has blurred the tallies already
-    parabolas = _parabolas(fan.edges_mm, variances_mm2[2])
-    depths_mm = np.arange(fan.edges_mm[0], fan.edges_mm[-1] + 2 * _PLANE_LOOKUP_MM, _PLANE_LOOKUP_MM)
-    knots_mm = fan.edges_mm[0], *fan.centres_mm()[2], fan.edges_mm[-1]
-    plane_of_depth = np.interp(depths_mm, knots_mm, (-0.5, *range(len(thicknesses_mm)), len(thicknesses_mm) - 0.5))
-    probes = np.hstack([octants, np.ones((8, 1)), octants @ to_phantom[:3], np.ones((8, 1))]).astype(np.float32)
-    return _Sampling(
-        to_beam,
-        to_phantom,
-        plane_of_depth,
-        boxes.copy("C"),
-        probes.copy("C"),
-        variances,
-        parabolas,
-        least_shares,
-        coarse,
-    )
+class _Scratch(NamedTuple):
+    numbers: np.ndarray
+    places: np.ndarray
+    found: np.ndarray  # [voxel, block, (its mean, its nearest cell), channel], each times the mass
 
 
-def _parabolas(edges_mm: np.ndarray, variance_mm2: float) -> np.ndarray:
-    """[plane, (the one before, the one after), power]: their weights, as polynomials in the distance from its centre.
+@inlined
+def three_weights(off: Any, variance: float) -> Any:
+    """For three cells, the weights that have this variance, and their mean so far off the middle one.
 
-    They give the mean, over a box of this variance, of the parabola that has the three planes' means. The planes differ
-    in thickness, and weights for even ones would leave a ripple where the thickness changes.
+    Linear weights would blur more or less by where a position falls. A variance of 1/4 gives the quadratic B-spline.
     """
-    own_mm, padded_mm = np.diff(edges_mm), np.pad(np.diff(edges_mm), 1, "edge")
-    neighbours_mm = np.stack([padded_mm[:-2], padded_mm[2:]])
-    gaps_mm = (neighbours_mm + own_mm) / 2
-    squares_mm2 = gaps_mm**2 + (neighbours_mm**2 - own_mm**2) / 12
-    powers = gaps_mm[::-1] * (variance_mm2 - own_mm**2 / 12), squares_mm2[::-1] * [[-1], [1]], gaps_mm[::-1]
-    return (np.array(powers) / np.sum(gaps_mm * squares_mm2[::-1], axis=0)).T.astype(np.float32, order="C")
+    second = off * off + variance
+    return (second - off) * 0.5, 1 - second, (second + off) * 0.5
 
 
 def mass_mean_adder(
@@ -135,89 +105,187 @@ def mass_mean_adder(
     """A function that adds to sums[block, slot, channel] the fans' values over the mass of each voxel of some runs.
 
     Inside `narrow`, a voxel is weighted by the density in the first column of the property table. Elsewhere it takes
-    `wide` at its centre. The two fans have the same planes.
+    `wide` at its centre. The two fans begin and end at the same depths.
 
     Behind a steep fall a parabola overshoots, so each channel keeps its share, in `least_shares`, of the nearest cell's
     value, and a negative first channel gives nothing. A channel that may be negative has −∞ there. If that array is
     empty, the result is exactly linear.
     To save time, a voxel takes `narrow` at its centre too where the first channel is below `faint` all around it.
     """
-    sizes, sampling = (
+    fan, to_beam, to_phantom = narrow.fan, map_to_beam(grid, narrow.fan), map_to_phantom(grid, phantom)
+    thicknesses_mm = np.diff(fan.edges_mm)
+    steps_cells = to_beam[:3] / (fan.pitch_mm, fan.pitch_mm, thicknesses_mm[min(1, len(thicknesses_mm) - 1) :].min())
+    counts = np.ceil(np.linalg.norm(steps_cells, axis=1) / _WIDEST_BOX_CELLS).astype(int)
+    boxes, octants = (np.argwhere(np.ones(counts)) + 0.5) / counts - 0.5, _OCTANTS / (2 * counts)
+    variances_mm2 = np.sum((to_beam[:3] / counts[:, None]) ** 2, axis=0) / 12
+    sampling = _Sampling(
         (int(grid.size[0]), int(grid.size[1])),
-        _sampling(grid, phantom, narrow.fan, least_shares, coarse_planes),
+        to_beam,
+        to_phantom,
+        boxes.copy("C"),
+        np.hstack([octants, octants @ to_phantom[:3]]).astype(np.float32, order="C"),
+        variances_mm2[:2] / fan.pitch_mm**2 - DEPOSIT_BLUR_CELLS2,  # the deposit has blurred the tallies already
+        _depth_table(fan, wide.fan),
+        _plane_table(fan.edges_mm, variances_mm2[2], coarse_planes),
+        least_shares,
+        faint if len(boxes) == 1 else 0.0,  # a large voxel's centre says little of it
     )
-    if len(sampling.boxes) > 1:  # a large voxel's centre says little of it
-        faint = 0.0
-    inputs = narrow, wide, sampling, phantom.medium_of_voxel, table, sizes, faint
-    return lambda runs, sums: _add_mass_means(*inputs, runs, sums, np.zeros((len(sums), 2, WIDTH), np.float32))
+
+    def add(runs: Runs, sums: np.ndarray) -> None:
+        found = np.zeros((WIDTH, len(sums), 2, WIDTH), np.float32)
+        scratch = _Scratch(np.zeros(_NUMBERS, np.float32), np.zeros(_PLACES, np.int32), found)
+        _add_mass_means(
+            narrow, wide, sampling, phantom.medium_of_voxel.reshape(-1), phantom.grid.shape, table, runs, sums, scratch
+        )
+
+    return add
 
 
-@inlined
-def _position(fan: FanGrid, x_mm: float, y_mm: float, z_mm: float) -> tuple[float, float]:
-    """Continuous column and row."""
-    column = x_mm / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[0])) - (fan.first_column + 0.5)
-    return column, y_mm / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[1])) - (fan.first_row + 0.5)
-
-
-@inlined
-def _plane_at(plane_of_depth: np.ndarray, depth_mm: float) -> float:
-    lookup = min(max(depth_mm * (1 / _PLANE_LOOKUP_MM), 0), len(plane_of_depth) - 1.001)
-    below = plane_of_depth[np.uint64(lookup)]
-    return below + (plane_of_depth[np.uint64(lookup + 1)] - below) * (lookup - int(lookup))
-
-
-@inlined
-def _onward_weights(edges_mm: np.ndarray, sampling: _Sampling, z_mm: float, density: float) -> tuple[Any, Any]:
-    """`three_weights` along the beam. In `CoarsePlanes` they are those of a straight line, if one would be negative."""
-    position = _plane_at(sampling.plane_of_depth, z_mm - edges_mm[0])
-    plane = min(int(position + 0.5), len(edges_mm) - 2)
-    own = np.uint64(plane + (z_mm > edges_mm[plane + 1]) - (z_mm < edges_mm[plane]))
-    off_mm, terms = np.float32(z_mm - (edges_mm[own] + edges_mm[own + np.uint64(1)]) / 2), sampling.parabolas
-    before = terms[own, 0, 0] + off_mm * (terms[own, 0, 1] + off_mm * terms[own, 0, 2])
-    after = terms[own, 1, 0] + off_mm * (terms[own, 1, 1] + off_mm * terms[own, 1, 2])
-    thickness_mm, (least_mass_mm, most_thickness_mm) = (
-        edges_mm[own + np.uint64(1)] - edges_mm[own],
-        sampling.coarse_planes,
+def _depth_table(narrow: FanGrid, wide: FanGrid) -> np.ndarray:
+    depths_mm = np.arange(
+        narrow.edges_mm[0] + _PLANE_LOOKUP_MM / 2, narrow.edges_mm[-1] + _PLANE_LOOKUP_MM, _PLANE_LOOKUP_MM
     )
-    if thickness_mm * density > least_mass_mm and thickness_mm < most_thickness_mm and min(before, after) < 0:
-        before, after = np.float32(max(own - position, 0)), np.float32(max(position - own, 0))
-    return np.int64(own) - 1, (before, np.float32(1) - before - after, after)
+    table = np.zeros((len(depths_mm), 4), np.float32)
+    table[:, 0] = np.searchsorted(narrow.edges_mm[1:-1], depths_mm)
+    for column, fan in enumerate((narrow, wide), 1):
+        table[:, column] = np.interp(depths_mm, fan.centres_mm()[2], np.arange(fan.shape[0]))
+    return table
 
 
-@inlined
-def _add_box_means(
-    narrow: FanValues, column: float, row: float, z_mm: float, sampling: _Sampling, mass: float, found: np.ndarray
+def _plane_table(edges_mm: np.ndarray, variance_mm2: float, coarse: CoarsePlanes) -> np.ndarray:
+    """[(the plane before, the one after, its own), plane, 4].
+
+    A neighbour has its weight in a box of this variance, as three terms in the distance from the plane's centre, and
+    then its weight per mm of that distance on a straight line. The plane itself has its centre, and the density above
+    which it is coarse.
+    """
+    own_mm, centres_mm = np.diff(edges_mm), (edges_mm[1:] + edges_mm[:-1]) / 2
+    table, terms = np.zeros((3, len(own_mm), 4), np.float32), parabola_terms(edges_mm).swapaxes(0, 1)
+    terms[..., 0] += variance_mm2 * terms[..., 2]
+    table[:2, :, :3] = terms
+    table[0, 1:, 3], table[1, :-1, 3] = -1 / np.diff(centres_mm), 1 / np.diff(centres_mm)
+    limits = np.minimum(coarse.least_mass_mm / own_mm, _NO_LIMIT)
+    table[2, :, 0], table[2, :, 1] = centres_mm, np.where(own_mm < coarse.most_thickness_mm, limits, _NO_LIMIT)
+    return table
+
+
+@leaf_kernel
+def _add_mass_means(
+    narrow: FanValues,
+    wide: FanValues,
+    sampling: _Sampling,
+    voxels: np.ndarray,
+    shape: tuple[int, int, int],
+    table: np.ndarray,
+    runs: Runs,
+    sums: np.ndarray,
+    scratch: _Scratch,
 ) -> None:
-    """Add to found[block] a small box's mean of the parabolas through the cells around it, and the nearest cell."""
-    values, variances = narrow.values, sampling.variances
-    blocks, planes, rows, columns, _ = values.shape
-    first_column, across = three_weights(min(max(column, 0.5), columns - 1.501), variances[0])
-    first_row, along = three_weights(min(max(row, 0.5), rows - 1.501), variances[1])
-    first_plane, onward = _onward_weights(narrow.fan.edges_mm, sampling, z_mm, mass / len(sampling.probes))
-    row_size, plane_size = columns * WIDTH, rows * columns * WIDTH
-    back, on = plane_size if first_plane >= 0 else 0, plane_size if first_plane < planes - 2 else 0
-    for block in range(blocks):
-        at = (block * planes + first_plane + 1) * plane_size + first_row * row_size + first_column * WIDTH
-        mean = _in_plane(values, at - back, row_size, across, along) * onward[0]
-        mean += _in_plane(values, at, row_size, across, along) * onward[1]
-        mean += _in_plane(values, at + on, row_size, across, along) * onward[2]
-        add_scaled(found, 2 * block * WIDTH, mean, mass)
-        add_scaled(found, (2 * block + 1) * WIDTH, load(values, at + row_size + WIDTH), mass)
+    (numbers, places, _), waiting, keeps_all = scratch, 0, not len(sampling.least_shares)
+    for run in range(len(runs.lengths)):
+        line, first_x = divmod(runs.first_voxels[run], sampling.sizes[0])
+        z, y = divmod(line, sampling.sizes[1])
+        for step in range(runs.lengths[run]):
+            lane, slot = step & (WIDTH - 1), runs.first_slots[run] + step
+            if lane == 0:
+                _find_centres(narrow.fan, wide.fan, sampling, first_x + step, y, z, scratch)
+            if places[_FAN + lane] == _IN_WIDE:
+                _add_at_centre(wide.values, lane, scratch, keeps_all, sums, slot)
+            elif places[_FAN + lane] == _IN_NARROW:
+                if _is_faint(narrow.values, lane, scratch, sampling.faint):
+                    _add_at_centre(narrow.values, lane, scratch, keeps_all, sums, slot)
+                    continue
+                numbers[_X + waiting], numbers[_Y + waiting], numbers[_Z + waiting] = first_x + step, y, z
+                places[_SLOT + waiting] = slot
+                waiting += 1
+                if waiting == WIDTH:
+                    _add_voxel_means(narrow, sampling, voxels, shape, table, waiting, scratch, sums)
+                    waiting = 0
+    _add_voxel_means(narrow, sampling, voxels, shape, table, waiting, scratch, sums)
 
 
 @inlined
-def _linear(values: np.ndarray, at: int, row_size: int, plane_size: int, right: Any, up: Any, on: Any) -> Any:
-    near = _bilinear(values, at, row_size, right, up)
-    return near + (_bilinear(values, at + plane_size, row_size, right, up) - near) * on
+def _position(fan: FanGrid, x_mm: Any, y_mm: Any, z_mm: Any) -> tuple[Any, Any]:
+    """Continuous column and row."""
+    column = x_mm / ((z_mm * fan.divergence_per_mm[0] + 1) * fan.pitch_mm) - (fan.first_column + 0.5)
+    return column, y_mm / ((z_mm * fan.divergence_per_mm[1] + 1) * fan.pitch_mm) - (fan.first_row + 0.5)
 
 
 @inlined
-def _highest(values: np.ndarray, at: int, row_size: int, plane_size: int) -> float:
-    """Of the first channel, in the eight cells that `_linear` reads."""
+def _planes_at(sampling: _Sampling, fan: FanGrid, z_mm: Any) -> Any:
+    """The row of `_Sampling.of_depth`."""
+    rows = clipped((z_mm - fan.edges_mm[0]) * (1 / _PLANE_LOOKUP_MM), 0, len(sampling.of_depth) - 1)
+    return gather_rows(sampling.of_depth, 0, rows)
+
+
+@inlined
+def _within(value: Any, low: Any, high: Any) -> Any:
+    """A number that is negative outside."""
+    return at_most(value - low, high - value)
+
+
+@inlined
+def _find_centres(
+    narrow: FanGrid, wide: FanGrid, sampling: _Sampling, x: int, y: int, z: int, scratch: _Scratch
+) -> None:
+    """For eight voxels from x on: their fan, the first of the cells around each, and where it lies among those."""
+    x_mm, y_mm, z_mm = mapped(sampling.to_beam, load(_LANE_NUMBERS, 0) + x, y, z)
+    column, row = _position(narrow, x_mm, y_mm, z_mm)
+    is_near = from_zero_on(at_most(_within(column, 1.5, narrow.columns - 2.5), _within(row, 1.5, narrow.rows - 2.5)))
+    ratio, is_far = narrow.pitch_mm / wide.pitch_mm, 1 - is_near
+    wide_column = (column + (narrow.first_column + 0.5)) * ratio - (wide.first_column + 0.5)
+    wide_row = (row + (narrow.first_row + 0.5)) * ratio - (wide.first_row + 0.5)
+    across = at_most(_within(wide_column, 0, wide.columns - 1.001), _within(wide_row, 0, wide.rows - 1.001))
+    is_in_wide = from_zero_on(at_most(across, _within(z_mm, wide.edges_mm[0], wide.edges_mm[-1])))
+    _, in_narrow, in_wide, _ = _planes_at(sampling, narrow, z_mm)
+    column, row = column * is_near + wide_column * is_far, row * is_near + wide_row * is_far
+    plane, columns = in_narrow * is_near + in_wide * is_far, is_near * narrow.columns + is_far * wide.columns
+    numbers, places, _ = scratch
+    store(places, _FAN, is_near * _IN_NARROW + is_far * is_in_wide * _IN_WIDE)
+    store(places, _PLANE, plane)
+    store(places, _CELL, floor(row) * columns + floor(column))
+    store(numbers, _RIGHT, column - floor(column))
+    store(numbers, _UP, row - floor(row))
+    store(numbers, _ON, plane - floor(plane))
+
+
+@inlined
+def _first_cell(values: np.ndarray, lane: int, scratch: _Scratch) -> tuple[int, int, int]:
+    """The offset of the first of the cells around a voxel's centre, and the steps to the next row and plane."""
+    _, planes, rows, columns, _ = values.shape
+    plane, plane_size = scratch.places[_PLANE + lane], rows * columns * WIDTH
+    at = plane * plane_size + scratch.places[_CELL + lane] * WIDTH
+    return at, columns * WIDTH, plane_size if plane < planes - 1 else 0
+
+
+@inlined
+def _is_faint(values: np.ndarray, lane: int, scratch: _Scratch, faint: float) -> bool:
+    at, row_size, plane_size = _first_cell(values, lane, scratch)
+    if faint <= 0 or lane_of(load(values, at), 0) >= faint:
+        return False
     highest = splat(0)
     for start in (at, at + row_size, at + plane_size, at + plane_size + row_size):
         highest = at_least(highest, at_least(load(values, start), load(values, start + WIDTH)))
-    return lane_of(highest, 0)
+    return lane_of(highest, 0) < faint
+
+
+@inlined
+def _add_at_centre(
+    values: np.ndarray, lane: int, scratch: _Scratch, keeps_all: bool, sums: np.ndarray, slot: int
+) -> None:
+    (at, row_size, plane_size), numbers = _first_cell(values, lane, scratch), scratch.numbers
+    right, up = spread_load(numbers, _RIGHT + lane), spread_load(numbers, _UP + lane)
+    block_size = values.shape[1] * values.shape[2] * values.shape[3] * WIDTH
+    for block in range(len(sums)):
+        own = at + block * block_size
+        near, far = (
+            _bilinear(values, own, row_size, right, up),
+            _bilinear(values, own + plane_size, row_size, right, up),
+        )
+        value = near + (far - near) * spread_load(numbers, _ON + lane)
+        if block == 0 and lane_of(value, 0) <= 0 and not keeps_all:
+            break
+        add_scaled(sums, (block * sums.shape[1] + slot) * WIDTH, value, 1)
 
 
 @inlined
@@ -227,97 +295,145 @@ def _bilinear(values: np.ndarray, at: int, row_size: int, right: Any, up: Any) -
     return lower + (load(values, at) + (load(values, at + WIDTH) - load(values, at)) * right - lower) * up
 
 
-@inlined
-def _centre_of_mass(
-    voxels: np.ndarray, table: np.ndarray, to_phantom: np.ndarray, probes: np.ndarray, x: float, y: float, z: float
-) -> tuple[float, float, float, float]:
-    """Of the box about (x, y, z): its summed densities, and where they centre."""
-    nz, ny, nx = voxels.shape
-    centre_i, centre_j, centre_k = mapped(to_phantom, x, y, z)
-    summed = splat(0)
-    for probe in range(8):
-        i, j, k = centre_i + probes[probe, 4], centre_j + probes[probe, 5], centre_k + probes[probe, 6]
-        medium = np.int64(len(table) - 1)
-        if (min(i, j, k) >= 0) & (max(i - nx, j - ny, k - nz) < 0):
-            medium = np.int64(voxels[np.uint32(k), np.uint32(j), np.uint32(i)])
-        summed += load(probes, probe * WIDTH) * spread_load(table, medium * WIDTH)
-    mass = lane_of(summed, 3)
-    return mass, x + lane_of(summed, 0) / mass, y + lane_of(summed, 1) / mass, z + lane_of(summed, 2) / mass
-
-
 @leaf_kernel
-def _add_mass_means(
+def _add_voxel_means(
     narrow: FanValues,
-    wide: FanValues,
     sampling: _Sampling,
     voxels: np.ndarray,
+    shape: tuple[int, int, int],
     table: np.ndarray,
-    sizes: tuple[int, int],
-    faint: float,
-    runs: Runs,
+    count: int,
+    scratch: _Scratch,
     sums: np.ndarray,
-    found: np.ndarray,
 ) -> None:
-    first_mm, last_mm = wide.fan.edges_mm[0], wide.fan.edges_mm[-1]
-    blocks, planes, block_size = len(sums), wide.values.shape[1], sums.shape[1] * WIDTH
-    for run in range(len(runs.lengths)):
-        line, first_x = divmod(runs.first_voxels[run], sizes[0])
-        z, y = divmod(line, sizes[1])
-        for x in range(first_x, first_x + runs.lengths[run]):
-            to = (runs.first_slots[run] + x - first_x) * WIDTH
-            x_mm, y_mm, z_mm = mapped(sampling.to_beam, x, y, z)
-            column, row = _position(narrow.fan, x_mm, y_mm, z_mm)
-            is_near = 1.5 <= column <= narrow.fan.columns - 2.5 and 1.5 <= row <= narrow.fan.rows - 2.5
-            values = narrow.values if is_near else wide.values
-            rows, columns = values.shape[2], values.shape[3]
-            if not is_near:
-                ratio = narrow.fan.pitch_mm / wide.fan.pitch_mm
-                column = (column + narrow.fan.first_column + 0.5) * ratio - (wide.fan.first_column + 0.5)
-                row = (row + narrow.fan.first_row + 0.5) * ratio - (wide.fan.first_row + 0.5)
-                if not (0 <= column < columns - 1 and 0 <= row < rows - 1 and first_mm <= z_mm <= last_mm):
-                    continue
-            plane = min(max(_plane_at(sampling.plane_of_depth, z_mm - first_mm), 0), planes - 1)
-            right, up, on = np.float32(column - int(column)), np.float32(row - int(row)), np.float32(plane - int(plane))
-            at, plane_size = ((int(plane) * rows + int(row)) * columns + int(column)) * WIDTH, rows * columns * WIDTH
-            onward = plane_size if on > 0 else 0
-            if is_near and (faint <= 0 or _highest(values, at, columns * WIDTH, onward) >= faint):
-                _add_voxel_mean(narrow, sampling, voxels, table, x, y, z, found, sums, to)
-                continue
-            value = _linear(values, at, columns * WIDTH, onward, right, up, on)
-            if lane_of(value, 0) > 0 or not len(sampling.least_shares):
-                add_scaled(sums, to, value, 1)
-                for block in range(1, blocks):
-                    value = _linear(values, at + block * planes * plane_size, columns * WIDTH, onward, right, up, on)
-                    add_scaled(sums, to + block * block_size, value, 1)
+    """For the voxels that wait in the scratch."""
+    (numbers, places, found), boxes, whole_mass = scratch, sampling.boxes, splat(0)
+    for part in range(len(boxes)):
+        x, y = load(numbers, _X) + boxes[part, 0], load(numbers, _Y) + boxes[part, 1]
+        mass, x, y, z = _centres_of_mass(
+            voxels, shape, table, sampling, x, y, load(numbers, _Z) + boxes[part, 2], scratch
+        )
+        whole_mass += mass
+        _find_box_weights(narrow.fan, sampling, mapped(sampling.to_beam, x, y, z), mass, scratch)
+        for lane in range(count):
+            _add_box_mean(narrow.values, lane, scratch)
+    store(numbers, _WHOLE_MASS, whole_mass)
+    for lane in range(count):
+        for block in range(len(sums)):
+            at = (lane * len(sums) + block) * 2 * WIDTH
+            weighted, nearest = load(found, at), load(found, at + WIDTH)
+            store(found, at, splat(0))
+            store(found, at + WIDTH, splat(0))
+            if len(sampling.least_shares):
+                shares = load(sampling.least_shares, block * WIDTH)
+                weighted = at_least(weighted, at_least(nearest, 0) * at_least(shares, 0) + at_most(shares, 0))
+            to = (block * sums.shape[1] + places[_SLOT + lane]) * WIDTH
+            add_scaled(sums, to, weighted, 1 / numbers[_WHOLE_MASS + lane])
 
 
 @inlined
-def _add_voxel_mean(
-    narrow: FanValues,
-    sampling: _Sampling,
+def _centres_of_mass(
     voxels: np.ndarray,
+    shape: tuple[int, int, int],
     table: np.ndarray,
-    x: int,
-    y: int,
-    z: int,
-    found: np.ndarray,
-    sums: np.ndarray,
-    to: int,
-) -> None:
-    boxes, first_mm, last_mm, whole_mass = sampling.boxes, narrow.fan.edges_mm[0], narrow.fan.edges_mm[-1], 0.0
-    for part in range(len(boxes)):
-        i, j, k = x + boxes[part, 0], y + boxes[part, 1], z + boxes[part, 2]
-        mass, i, j, k = _centre_of_mass(voxels, table, sampling.to_phantom, sampling.probes, i, j, k)
-        x_mm, y_mm, z_mm = mapped(sampling.to_beam, i, j, k)
-        whole_mass += mass
-        if first_mm <= z_mm <= last_mm:
-            column, row = _position(narrow.fan, x_mm, y_mm, z_mm)
-            _add_box_means(narrow, column, row, z_mm, sampling, mass, found)
-    for block in range(len(sums)):
-        weighted, nearest = load(found, 2 * block * WIDTH), load(found, (2 * block + 1) * WIDTH)
-        store(found, 2 * block * WIDTH, splat(0))
-        store(found, (2 * block + 1) * WIDTH, splat(0))
-        if len(sampling.least_shares):
-            shares = load(sampling.least_shares, block * WIDTH)
-            weighted = at_least(weighted, at_least(nearest, 0) * at_least(shares, 0) + at_most(shares, 0))
-        add_scaled(sums, to + block * sums.shape[1] * WIDTH, weighted, 1 / whole_mass)
+    sampling: _Sampling,
+    x: Any,
+    y: Any,
+    z: Any,
+    scratch: _Scratch,
+) -> tuple[Any, Any, Any, Any]:
+    """Of the boxes about (x, y, z): their summed densities, and where those centre."""
+    (nz, ny, nx), (numbers, places, _), probes = shape, scratch, sampling.probes
+    centre_i, centre_j, centre_k = mapped(sampling.to_phantom, x, y, z)
+    for probe in range(len(probes)):
+        i, j, k = (
+            floor(centre_i + probes[probe, 3]),
+            floor(centre_j + probes[probe, 4]),
+            floor(centre_k + probes[probe, 5]),
+        )
+        inside = from_zero_on(at_most(at_most(_within(i, 0, nx - 1), _within(j, 0, ny - 1)), _within(k, 0, nz - 1)))
+        store_index(places, _PROBED + probe * WIDTH, k * inside, ny * nx, (j * nx + i + 1) * inside - 1)
+    for own in range(len(probes) * WIDTH):
+        voxel = places[_PROBED + own]
+        medium = np.int64(voxels[np.uint32(voxel)]) if voxel >= 0 else len(table) - 1
+        numbers[_DENSITIES + own] = table[np.uint64(medium), 0]
+    mass = moment_x = moment_y = moment_z = splat(0)
+    for probe in range(len(probes)):
+        density = load(numbers, _DENSITIES + probe * WIDTH)
+        mass, moment_x = mass + density, moment_x + density * probes[probe, 0]
+        moment_y, moment_z = moment_y + density * probes[probe, 1], moment_z + density * probes[probe, 2]
+    return mass, x + moment_x / mass, y + moment_y / mass, z + moment_z / mass
+
+
+@inlined
+def _find_box_weights(fan: FanGrid, sampling: _Sampling, centre_mm: Any, mass: Any, scratch: _Scratch) -> None:
+    """The middle plane and first cell of the 27 around each box, and their three weights along each axis."""
+    (x_mm, y_mm, z_mm), (numbers, places, _) = centre_mm, scratch
+    column, row = _position(fan, x_mm, y_mm, z_mm)
+    column, row = clipped(column, 0.5, fan.columns - 1.501), clipped(row, 0.5, fan.rows - 1.501)
+    nearest_column, nearest_row, plane = floor(column + 0.5), floor(row + 0.5), _planes_at(sampling, fan, z_mm)[0]
+    across = three_weights(column - nearest_column, sampling.variances[0])
+    along = three_weights(row - nearest_row, sampling.variances[1])
+    onward = _onward_weights(sampling.of_plane, plane, z_mm, mass * (1 / len(_OCTANTS)))
+    for i in range(3):
+        store(numbers, _WEIGHTS + i * WIDTH, across[i])
+        store(numbers, _WEIGHTS + (3 + i) * WIDTH, along[i])
+        store(numbers, _WEIGHTS + (6 + i) * WIDTH, onward[i])
+    store(numbers, _MASS, mass * from_zero_on(_within(z_mm, fan.edges_mm[0], fan.edges_mm[-1])))
+    store(places, _BOX_PLANE, plane)
+    store(places, _BOX_CELL, (nearest_row - 1) * fan.columns + nearest_column - 1)
+
+
+@inlined
+def _onward_weights(of_plane: np.ndarray, plane: Any, z_mm: Any, density: Any) -> Any:
+    """Those of the parabola. In `CoarsePlanes` they are those of a straight line, if one would be negative."""
+    size = of_plane.shape[1] * 4
+    back, on, own = (
+        gather_rows(of_plane, 0, plane),
+        gather_rows(of_plane, size, plane),
+        gather_rows(of_plane, 2 * size, plane),
+    )
+    off_mm = z_mm - own[0]
+    before, after = back[0] + off_mm * (back[1] + off_mm * back[2]), on[0] + off_mm * (on[1] + off_mm * on[2])
+    is_straight = 1 - from_zero_on(at_least(own[1] - density, at_most(before, after)))
+    before += (at_least(off_mm * back[3], 0) - before) * is_straight
+    after += (at_least(off_mm * on[3], 0) - after) * is_straight
+    return before, 1 - before - after, after
+
+
+@inlined
+def _add_box_mean(values: np.ndarray, lane: int, scratch: _Scratch) -> None:
+    """Add to a voxel's `found` its box's mean of the parabolas through the cells around it, and the nearest cell."""
+    (numbers, places, found), (blocks, planes, rows, columns, _) = scratch, values.shape
+    plane, mass, row_size = places[_BOX_PLANE + lane], spread_load(numbers, _MASS + lane), columns * WIDTH
+    across, along, onward = _three(numbers, 0, lane), _three(numbers, 1, lane), _three(numbers, 2, lane)
+    back, on = rows * row_size * (plane > 0), rows * row_size * (plane < planes - 1)
+    for block in range(blocks):
+        at, to = (
+            (block * planes + plane) * rows * row_size + places[_BOX_CELL + lane] * WIDTH,
+            (lane * blocks + block) * 2 * WIDTH,
+        )
+        mean = _in_plane(values, at - back, row_size, across, along) * onward[0]
+        mean += _in_plane(values, at, row_size, across, along) * onward[1]
+        mean += _in_plane(values, at + on, row_size, across, along) * onward[2]
+        add_scaled(found, to, mean, mass)
+        add_scaled(found, to + WIDTH, load(values, at + row_size + WIDTH), mass)
+
+
+@inlined
+def _three(numbers: np.ndarray, axis: int, lane: int) -> Any:
+    at = _WEIGHTS + 3 * axis * WIDTH + lane
+    return spread_load(numbers, at), spread_load(numbers, at + WIDTH), spread_load(numbers, at + 2 * WIDTH)
+
+
+@inlined
+def _in_plane(values: np.ndarray, at: int, row_size: int, across: Any, along: Any) -> Any:
+    """The weighted sum of 3 × 3 cells, the first of them at the offset `at`."""
+    first = _in_row(values, at, across) * along[0] + _in_row(values, at + row_size, across) * along[1]
+    return first + _in_row(values, at + 2 * row_size, across) * along[2]
+
+
+@inlined
+def _in_row(values: np.ndarray, at: int, weights: Any) -> Any:
+    first = load(values, at) * weights[0] + load(values, at + WIDTH) * weights[1]
+    return first + load(values, at + 2 * WIDTH) * weights[2]

@@ -283,3 +283,14 @@ def total(_typing: Any, value: Any) -> Any:
         return builder.extract_element(vector, _INT(0))
 
     return types.float32(_LANES), generate
+
+
+@inlined
+def from_zero_on(value: Any) -> Any:
+    """1 in the lanes that are not negative, else 0."""
+    return at_most(at_least(floor(value) + 1, 0), 1)
+
+
+@inlined
+def clipped(value: Any, low: Any, high: Any) -> Any:
+    return at_most(at_least(value, low), high)

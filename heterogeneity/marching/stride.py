@@ -49,6 +49,7 @@ from heterogeneity.marching.simd import (
     at_least,
     at_most,
     floor,
+    from_zero_on,
     gather_listed,
     inlined,
     kernel,
@@ -150,11 +151,15 @@ def locate(
     count: int,
     z_mm: float,
     along_mm: float,
+    ahead_mm: float,
     fan: FanGrid,
     matter: Matter,
     kinked: bool,
 ) -> None:
-    """Find where the groups cross z, which lies `along_mm` into their stride, and their cells of matter there."""
+    """Find where the groups cross z, and their cells of matter there.
+
+    z lies `along_mm` into their stride, and `ahead_mm` beyond the planes that they have crossed.
+    """
     finer, along, found, row_size = matter.refinement, splat(along_mm), queue.found, matter.cells.shape[2]
     columns_per_mm = splat(1 / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[0])))
     rows_per_mm = splat(1 / (fan.pitch_mm * (1 + z_mm * fan.divergence_per_mm[1])))
@@ -164,8 +169,10 @@ def locate(
         x = load(found, to + _X * WIDTH) + load(found, to + _SLOPE_X * WIDTH) * along
         y = load(found, to + _Y * WIDTH) + load(found, to + _SLOPE_Y * WIDTH) * along
         if kinked:
-            x += load(rays, queue.groups[i] + KINK_X * WIDTH) * load(found, to + _BENT * WIDTH)
-            y += load(rays, queue.groups[i] + KINK_Y * WIDTH) * load(found, to + _BENT * WIDTH)
+            at = queue.groups[i]
+            has_collided = from_zero_on(load(rays, at + DEPTH * WIDTH) - load(rays, at + KINK_DEPTH * WIDTH))
+            bent = load(found, to + _BENT * WIDTH) + has_collided * ahead_mm
+            x, y = x + load(rays, at + KINK_X * WIDTH) * bent, y + load(rays, at + KINK_Y * WIDTH) * bent
         column, row = x * columns_per_mm - (fan.first_column + 0.5), y * rows_per_mm - (fan.first_row + 0.5)
         column, row = at_most(at_least(column, 0), fan.columns - 1.001), at_most(at_least(row, 0), fan.rows - 1.001)
         store(found, to + _COLUMN * WIDTH, column)

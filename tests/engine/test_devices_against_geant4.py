@@ -33,8 +33,9 @@ def test_a_spot_behind_a_shifter(spot, depths_mm, radii_mm, share):
     assert spot.ratios(depths_mm, radii_mm)[0] == pytest.approx(1, abs=share)
 
 
-def test_the_shifters_own_nuclei_scatter_protons_far_from_the_spot(spot):
-    assert spot.ratios((0, 40), (40, 60))[0] == pytest.approx(1, abs=0.08)
+@pytest.mark.parametrize("depths_mm", [(0, 40), (40, 80), (80, 100)])
+def test_the_shifters_nuclei_and_its_tail_of_scattering_send_protons_far_from_the_spot(spot, depths_mm):
+    assert spot.ratios(depths_mm, (40, 60))[0] == pytest.approx(1, abs=0.08)
 
 
 def test_protons_far_from_the_axis_stop_sooner():

@@ -9,7 +9,7 @@ from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.scoring.bins import tallied_bins
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.engine.source.bundles import NODE
-from dbs_plugin.engine.source.lattice import Spots
+from dbs_plugin.engine.source.lattice import UNTHINNED, Spots, Thinning
 from dbs_plugin.engine.source.launch import launch
 from dbs_plugin.physics.stopping import csda_range_mm
 from heterogeneity.marching import ray
@@ -33,18 +33,19 @@ def test_the_threads_change_only_the_rounding():
     assert np.abs(one.dose_gy - three.dose_gy).max() < 1e-4 * one.dose_gy.max()
 
 
-def test_four_nodes_of_a_thinned_rim_add_up_to_the_whole_gaussian():
+@pytest.mark.parametrize(("everywhere", "most_share"), [(False, 0.6), (True, 0.35)])
+def test_four_nodes_of_a_thinned_lattice_add_up_to_the_whole_gaussian(everywhere, most_share):
     fan = FanGrid(np.zeros(3), np.eye(3), np.zeros(2), 1.0, -20, -20, 40, 40, np.array([0.0, 1]))
     nodes, spots = np.zeros(4, NODE), Spots(np.array([[0.3, -0.2]]), np.array([1000.0]), False)
     nodes["weight"], nodes["waist_mm"], nodes["parity"] = 0.25, 4, range(4)
     found = []
-    for rim_of_mm in (spots.positions_mm, np.zeros((0, 2))):
-        rays = launch(nodes, spots, fan, 0.0, 3.2, rim_of_mm).groups
+    for thinning in (Thinning(spots.positions_mm, everywhere), UNTHINNED):
+        rays = launch(nodes, spots, fan, 0.0, 3.2, thinning).groups
         x, y, protons = (rays[:, quantity].ravel() for quantity in (ray.X, ray.Y, ray.WEIGHT))
         found.append((len(x), np.histogram2d(x, y, np.arange(-20.5, 21), weights=protons)[0]))
     (thinned_count, thinned), (whole_count, whole) = found
     assert thinned == pytest.approx(whole, abs=1e-4) and whole.sum() == pytest.approx(1000)
-    assert thinned_count < 0.6 * whole_count
+    assert thinned_count < most_share * whole_count
 
 
 @pytest.mark.parametrize("count", [1, 8, 9, 64, 75])

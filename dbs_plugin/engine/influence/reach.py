@@ -8,7 +8,7 @@ import numpy as np
 from dbs_plugin.engine.scoring.channels import DOSE
 from dbs_plugin.engine.scoring.tallies import FieldValues
 from dbs_plugin.engine.scoring.voxel_moments import FAINT_SHARE
-from heterogeneity.marching.fan import FanGrid
+from heterogeneity.marching.fan import ROUNDING_MM, FanGrid
 from heterogeneity.marching.simd import leaf_kernel
 
 # However little it adds up to, no more than this share of the peak is dropped. Some ten groups drop the same voxels.
@@ -77,7 +77,10 @@ def _survey(values: np.ndarray, by_spot: np.ndarray, volumes_mm3: np.ndarray) ->
 def _flag(values: np.ndarray, own: FanGrid, least: float, fan: FanGrid, radius_mm: float, flags: np.ndarray) -> None:
     """Flag the cells of `fan` that lie within a distance, across the beam, of the centres of those above a level."""
     ratio, radius = own.pitch_mm / fan.pitch_mm, radius_mm / fan.pitch_mm
+    holding = 0
     for plane in range(values.shape[0]):
+        while fan.edges_mm[holding + 1] < own.edges_mm[plane + 1] - ROUNDING_MM:
+            holding += 1
         for row in range(own.rows):
             y, line, end = (own.first_row + row + 0.5) * ratio - fan.first_row, values[plane, row], 0
             for column in range(own.columns):
@@ -86,4 +89,4 @@ def _flag(values: np.ndarray, own: FanGrid, least: float, fan: FanGrid, radius_m
                     first, end = max(int(x - radius), end), min(int(x + radius) + 1, fan.columns)
                     for i in range(first, end):
                         for j in range(max(int(y - radius), 0), min(int(y + radius) + 1, fan.rows)):
-                            flags[plane, j, i] = True
+                            flags[holding, j, i] = True

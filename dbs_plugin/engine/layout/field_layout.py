@@ -13,7 +13,7 @@ from dbs_plugin.engine.layout.path_checks import check_path, missed, under_spots
 from dbs_plugin.engine.layout.planes import PROBE_REFINEMENT, choose_planes, planes_to_stop
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
-from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, is_lone_spot, resolution
+from dbs_plugin.engine.quality import COARSENING, SPLITS, Resolution, ShortCuts, is_lone_spot, resolution
 from dbs_plugin.engine.settings import Quality
 from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.tail import MAX_REDUCED_RADIUS
@@ -23,7 +23,15 @@ from dbs_plugin.engine.workers import Workers
 from dicom_io.errors import InputError
 from dicom_io.fields import Field, Layer, SourceGaussian
 from heterogeneity.grid import Grid
-from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter, SampledFan, aligned_zeros, sample_planes
+from heterogeneity.marching.fan import (
+    PROPERTIES,
+    ROUNDING_MM,
+    FanGrid,
+    Matter,
+    SampledFan,
+    aligned_zeros,
+    sample_planes,
+)
 from heterogeneity.marching.legs import NO_LEGS, Legs, fill_thick_planes, legs_of, thickened
 
 _SOURCE_SIGMAS = 3.8
@@ -36,14 +44,15 @@ _FOOTPRINT_CELL_MM = 8.0  # a spot's rays cover about three by three of these
 
 
 class Layout(NamedTuple):
-    """`narrow` and `wide` have thin planes and the others thick ones. All but the two narrow ones have wide cells."""
+    """`narrow` has thin planes, as has `wide` unless the halo is coarse. Only the two narrow fans have narrow cells."""
 
     resolution: Resolution
+    short_cuts: ShortCuts
     narrow: SampledFan  # for the protons that have had no nuclear collision
     wide: SampledFan  # for the elastically scattered, and a source's wide second Gaussian
     sources: SampledFan  # thick planes, for the fluence that makes secondaries
     secondary: SampledFan  # the same cells, with their rates of the collisions that make them
-    narrow_thick: SampledFan  # for the legs, as are the cells of `sources` for the wide rays
+    narrow_thick: SampledFan  # for the legs, as are the cells of `sources` for the wide rays; without legs, `narrow`
     legs: Legs
     stretch: float  # see `margins_mm`
     path: TypicalPath
@@ -54,9 +63,9 @@ class Layout(NamedTuple):
         """The part that spots in a rectangle reach, with a residual range of `depth_mm`."""
         near = self.narrow.window(low_mm - margins_mm[0] / 2, high_mm + margins_mm[0] / 2, self.end_mm)
         around = self.wide.window(low_mm - margins_mm[1] / 2, high_mm + margins_mm[1] / 2, self.end_mm)
-        lines = near.cells[:, ::3, ::3, 0], around.cells[..., 0]
-        end_mm = near.fan.edges_mm[max(planes_to_stop(stopping, near.fan.edges_mm, depth_mm) for stopping in lines)]
-        end_mm = self.secondary.fan.edges_mm[np.searchsorted(self.secondary.fan.edges_mm, end_mm - 1e-6)]
+        lines = (near.cells[:, ::3, ::3, 0], near.fan.edges_mm), (around.cells[..., 0], around.fan.edges_mm)
+        end_mm = max(edges_mm[planes_to_stop(stopping, edges_mm, depth_mm)] for stopping, edges_mm in lines)
+        end_mm = self.secondary.fan.edges_mm[np.searchsorted(self.secondary.fan.edges_mm, end_mm - ROUNDING_MM)]
         fine = (self.narrow, self.narrow_thick)
         narrow, thick = (one.window(low_mm - margins_mm[0], high_mm + margins_mm[0], end_mm) for one in fine)
         coarse = (self.wide, self.sources, self.secondary)
@@ -188,16 +197,21 @@ def lay_out(
     def sampled(table: np.ndarray, fan: FanGrid, planes_mm: np.ndarray, refinement: int) -> SampledFan:
         return _sampled(field, media, table, fan._replace(edges_mm=planes_mm), refinement, workers)
 
-    narrow = sampled(media.for_primaries, narrow_fan, planes.thin_edges_mm, sizes.refinement)
-    narrow_thick, legs = thickened(narrow, planes.thick_edges_mm), NO_LEGS
-    if sizes.has_legs(len(field.layers)):
+    sizes = sizes.for_matter(planes.roughness_mm, bool(field.apertures))
+    has_wide = any(is_wide(gaussian, layer, coarse_mm) for layer in field.layers for gaussian in layer.gaussians)
+    short_cuts = sizes.short_cuts(len(field.layers), min(main_sizes_mm), has_wide)
+    narrow = narrow_thick = sampled(media.for_primaries, narrow_fan, planes.thin_edges_mm, sizes.refinement)
+    sources, legs = sampled(media.for_primaries, coarse_fan, planes.thick_edges_mm, 1), NO_LEGS
+    if short_cuts.legs:
+        narrow_thick = thickened(narrow, planes.thick_edges_mm)
         highest = workers.over(narrow_thick.fan.shape[0], partial(fill_thick_planes, narrow, narrow_thick))
         legs = legs_of(planes.thin_edges_mm, planes.thick_edges_mm, np.concatenate(highest))
     return Layout(
-        sizes.for_matter(planes.roughness_mm, bool(field.apertures)),
+        sizes,
+        short_cuts,
         narrow,
-        sampled(media.for_primaries, coarse_fan, planes.thin_edges_mm, 1),
-        sampled(media.for_primaries, coarse_fan, planes.thick_edges_mm, 1),
+        sources if short_cuts.coarse_halo else sampled(media.for_primaries, coarse_fan, planes.thin_edges_mm, 1),
+        sources,
         sampled(media.for_collisions, coarse_fan, planes.thick_edges_mm, 1),
         narrow_thick,
         legs,

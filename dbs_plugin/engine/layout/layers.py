@@ -12,12 +12,12 @@ from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.apertures import Block
 from dbs_plugin.engine.source.bundles import core_nodes, elastic_nodes
 from dbs_plugin.engine.source.collisions import CollisionGrid
+from dbs_plugin.engine.source.lattice import Thinning
 from dbs_plugin.engine.source.quadrature import rule_size
-from dbs_plugin.engine.source.typical_path import TypicalPath
+from dbs_plugin.engine.source.spot import Spot, spot_of
+from dbs_plugin.engine.source.tail import ALL_BUT_FAR_TAIL, ALL_PROTONS, FAR_TAIL, Band
 from dbs_plugin.engine.source.upstream import Entrance, drifted, entrance_at
-from dicom_io.fields import Field, Layer, SourceGaussian
-
-_Source = tuple[Field, SourceGaussian, Solution, Entrance, TypicalPath]
+from dicom_io.fields import Field, Layer
 
 
 class Bundle(NamedTuple):
@@ -38,7 +38,7 @@ class ReadyLayer(NamedTuple):
     solution: Solution
     entrance: Entrance
     bundles: tuple[Bundle, ...]
-    rim_of_mm: np.ndarray  # the spots beyond which the rays' lattice is thinned: the whole layer's, or none
+    thinning: Thinning  # of the narrow rays; it is the whole layer's for any part of its spots
     node_work: float  # in proportion to the time that a node takes
 
 
@@ -56,34 +56,39 @@ def ready_layers(field: Field, solutions: Sequence[Solution], layout: Layout) ->
 
 def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution, importance: float) -> ReadyLayer:
     entrance = entrance_at(field, solution, float(layout.wide.fan.edges_mm[0]))
-    depth_mm = entrance.depths_mm[-1]
+    depth_mm, sizes, short_cuts = entrance.depths_mm[-1], layout.resolution, layout.short_cuts
     shifter_mm2 = drifted(entrance.shifter_moments, max(-entrance.z_mm, 0))[2]
     scattered_mm2 = (shifter_mm2 + solution.scattered_mm(depth_mm, solution.range_mm - depth_mm) ** 2) / 2
     area_mm2 = footprint_mm2(layer.positions_mm)
-    count = layout.resolution.nodes(area_mm2, scattered_mm2, layout.area_mm2, len(field.layers), importance)
-    elastic_count = layout.resolution.elastic_nodes(count, len(field.layers), importance)
-    core_rounds, elastic_rounds = layout.resolution.rounds(layout.area_mm2)
+    count = sizes.nodes(area_mm2, scattered_mm2, layout.area_mm2, len(field.layers), importance)
+    elastic_count = sizes.elastic_nodes(count, len(field.layers), importance)
+    core_rounds, elastic_rounds = sizes.rounds(layout.area_mm2)
+    far_count = sizes.far_tail_nodes(layout.area_mm2) if field.shifters and not field.apertures else 0
     collisions, bundles = cache(partial(CollisionGrid, solution)), []
-
-    def core(source: _Source, count: int, rounds: int, grid: str) -> Bundle:
-        return Bundle(cache(partial(core_nodes, *source, count, rounds)), range(count * rounds), grid, False)
-
-    def elastic(source: _Source, count: int, rounds: int, grid: str) -> Bundle:
-        return Bundle(
-            cache(lambda: elastic_nodes(*source, count, collisions(), rounds)), range(count * rounds), grid, True
-        )
-
     for gaussian in layer.gaussians if depth_mm < solution.end_mm else ():
-        source = field, gaussian, solution, entrance, layout.path
-        on_wide = is_wide(gaussian, layer, layout.wide.fan.pitch_mm)
-        own = rule_size(count * gaussian.weight ** (1 if on_wide else 0.5))
+        spot = cache(partial(spot_of, field, gaussian, solution, entrance, layout.path))
+        core, elastic = partial(_core, spot), partial(_elastic, spot, collisions)
+        if is_wide(gaussian, layer, layout.wide.fan.pitch_mm):
+            own = rule_size(count * gaussian.weight)
+            bundles.append(core("wide", own, core_rounds))
+        else:
+            own = rule_size(count * gaussian.weight**0.5)
+            band = ALL_BUT_FAR_TAIL if far_count else ALL_PROTONS
+            bundles.append(core("narrow", rule_size(own * short_cuts.node_factor), core_rounds, band))
+            bundles += [core("wide", far_count, 1, FAR_TAIL)] if far_count else []
         scattered = rule_size(elastic_count * gaussian.weight)
-        bundles += [
-            core(source, own, core_rounds, "wide" if on_wide else "narrow"),
-            elastic(source, scattered, elastic_rounds, "wide"),
-            core(source, rule_size(own / 4), 1, "sources"),
-            elastic(source, rule_size(scattered / 8), 1, "sources"),
-        ]
-    rim_of_mm = layer.positions_mm[: None if layout.resolution.thins_rims(len(field.layers)) else 0]
+        bundles.append(elastic("wide", scattered, elastic_rounds))
+        bundles += [core("sources", rule_size(own / 4), 1), elastic("sources", rule_size(scattered / 8), 1)]
+    thinning = Thinning(layer.positions_mm[: None if short_cuts.thin_rims else 0], short_cuts.checkerboard)
     node_work = area_mm2 * float(np.interp(max(solution.end_mm - depth_mm, 1), *layout.path[::-1]))
-    return ReadyLayer(layer, solution, entrance, tuple(bundles), rim_of_mm, node_work)
+    return ReadyLayer(layer, solution, entrance, tuple(bundles), thinning, node_work)
+
+
+def _core(spot: Callable[[], Spot], grid: str, count: int, rounds: int, band: Band = ALL_PROTONS) -> Bundle:
+    return Bundle(cache(lambda: core_nodes(spot(), count, rounds, band)), range(count * rounds), grid, False)
+
+
+def _elastic(
+    spot: Callable[[], Spot], collisions: Callable[[], CollisionGrid], grid: str, count: int, rounds: int
+) -> Bundle:
+    return Bundle(cache(lambda: elastic_nodes(spot(), count, collisions(), rounds)), range(count * rounds), grid, True)

@@ -33,6 +33,7 @@ from heterogeneity.marching.simd import (
     any_below,
     at_least,
     at_most,
+    clipped,
     floor,
     gather_rows,
     inlined,
@@ -47,14 +48,17 @@ from heterogeneity.marching.simd import (
 )
 
 _POLARS = len(POLAR_EDGES_DEG) - 1
-# Eight rays to a polar band: opposite azimuths share one of four angles within it.
-_BAND_PARTS = np.tile([0.125, 0.625, 0.375, 0.875], 2)
+# The angles within a polar band, each for two opposite azimuths. With four rays a band, slabs take turns at pairs.
+_BAND_PARTS = np.array([0.125, 0.625, 0.375, 0.875])
+_BAND_PAIRS = np.array([[0.125, 0.875], [0.375, 0.625]])
 _SILVER = math.sqrt(2) - 1
 _WEAK_SHARE = 0.02  # of a plane's highest fluence; the secondaries of weaker cells stay in them
 _GAS_RATIO = 0.01  # cells with a lower stopping power ratio are no source
 _LEAST_PROTONS = 1e-30  # float32 cannot divide by much less
 
 _ROW, _COLUMN, _TOP, _REACH = range(4)
+# Of a ray: its depth, its position in the table and the last one there, its weight, and the cell that it comes from.
+_DEPTH, _POSITION, _END, _WEIGHT, _FROM_COLUMN, _FROM_ROW, _FROM_CELL, _QUANTITIES = range(0, 8 * WIDTH, WIDTH)
 
 ENTERING, NEUTRAL, ESCAPING = ENERGY_TERMS = (0, 1, 2)
 
@@ -80,11 +84,12 @@ class Screens(NamedTuple):
 class _Scratch(NamedTuple):
     """For a batch of a slab's cells. Their rays go together, band by band: being parallel, they share cache lines."""
 
+    rays_per_band: int  # from each cell
     slopes: np.ndarray  # [band, (x, y), lane]
     cells: np.ndarray  # [cell, (row, column, highest group, first node at which nothing remains)]
     amounts: np.ndarray  # [cell, kind, group]: the fluence times the thickness of equivalent water
     table: np.ndarray  # [block, cell × depth node, channel]
-    state: np.ndarray  # [cell, (depth, position in the table, weight), lane]
+    state: np.ndarray  # [group of eight rays, quantity and lane]
     live: np.ndarray
     indices: np.ndarray
     parts: np.ndarray
@@ -95,6 +100,7 @@ class _Scratch(NamedTuple):
 @kernel
 def spread(
     sources: Sources,
+    rays_per_band: int,
     first: int,
     stride: int,
     fan: FanGrid,
@@ -106,16 +112,18 @@ def spread(
 ) -> np.ndarray:
     """Add the secondaries of every `stride`th slab to the tally, and return their ENERGY_TERMS in MeV.
 
-    The channels in `by_spot` are tallied by spot too. The spots share a cell's spectrum.
+    Each cell sends eight or four rays into each band of angle. The channels in `by_spot` are tallied by spot too, and
+    the spots share a cell's spectrum.
     """
     blocks = kernels.totals.shape[2]
     indices, parts = new_queue(blocks)
     scratch = _Scratch(
+        rays_per_band,
         np.empty((_POLARS, 2, WIDTH), np.float32),
         np.empty((QUEUE_GROUPS, 4), np.int64),
         np.zeros((QUEUE_GROUPS, *kernels.totals.shape[:2]), np.float32),
         np.zeros((blocks, QUEUE_GROUPS * DEPTH_NODES + 1, WIDTH), np.float32),
-        np.empty((QUEUE_GROUPS, 3, WIDTH), np.float32),
+        np.empty((QUEUE_GROUPS, _QUANTITIES), np.float32),
         np.empty(QUEUE_GROUPS, np.int64),
         indices,
         parts,
@@ -129,9 +137,10 @@ def spread(
         shift = ((slab + 0.5) * _SILVER % 1 - 0.5) / 4 if is_upstream else 0.0
         for polar in range(_POLARS):
             for lane in range(WIDTH):
-                part = _BAND_PARTS[lane] + (shift if lane < WIDTH // 2 else -shift)
+                part = _BAND_PARTS[lane % 4] if rays_per_band == WIDTH else _BAND_PAIRS[slab % 2, lane % 2]
+                part += shift if lane < WIDTH // 2 else -shift
                 tangent = kernels.tangents[polar, int(part * kernels.tangents.shape[1])]
-                azimuth = 2 * math.pi * ((7 * sources.z_mm[slab] + polar) * GOLDEN + lane / WIDTH)
+                azimuth = 2 * math.pi * ((7 * sources.z_mm[slab] + polar) * GOLDEN + lane / rays_per_band)
                 scratch.slopes[polar, 0, lane] = tangent * math.cos(azimuth)
                 scratch.slopes[polar, 1, lane] = tangent * math.sin(azimuth)
         _spread_slab(sources, slab, fan, cells, kernels, screens, scratch, tally)
@@ -206,12 +215,14 @@ def _emit(
     tally: np.ndarray,
 ) -> None:
     """Follow the secondaries of a batch of so many cells."""
-    source_mm = sources.z_mm[slab]
+    source_mm, groups = sources.z_mm[slab], -(-count * scratch.rays_per_band // WIDTH)
     for polar in range(_POLARS):
         for cell in range(count):
             _mix_kernels(kernels, polar, cell, scratch)
-            _start_rays(source_mm, sources.depth_mm[slab], polar, cell, fan, screens, scratch)
-        _follow(source_mm, 0 if source_mm < fan.edges_mm[0] else slab, polar, count, fan, cells, scratch, tally)
+        _place_rays(count, groups, scratch)
+        for group in range(groups):
+            _start_rays(source_mm, sources.depth_mm[slab], polar, group, fan, screens, scratch)
+        _follow(source_mm, 0 if source_mm < fan.edges_mm[0] else slab, polar, groups, fan, cells, scratch, tally)
 
 
 @inlined
@@ -293,25 +304,38 @@ def _mix_kernels(kernels: Kernels, polar: int, cell: int, scratch: _Scratch) -> 
 
 
 @inlined
+def _place_rays(count: int, groups: int, scratch: _Scratch) -> None:
+    """Put the rays into so many cells. Those that only fill up the last group get no weight."""
+    for group in range(groups):
+        rays = scratch.state[group]
+        for lane in range(WIDTH):
+            cell = (group * WIDTH + lane) // scratch.rays_per_band
+            own = scratch.cells[min(cell, count - 1)]
+            rays[_FROM_COLUMN + lane], rays[_FROM_ROW + lane], rays[_END + lane] = own[_COLUMN], own[_ROW], own[_REACH]
+            rays[_FROM_CELL + lane], rays[_WEIGHT + lane] = min(cell, count - 1), (cell < count) / scratch.rays_per_band
+
+
+@inlined
 def _start_rays(
-    source_mm: float, depth_mm: float, polar: int, cell: int, fan: FanGrid, screens: Screens, scratch: _Scratch
+    source_mm: float, depth_mm: float, polar: int, group: int, fan: FanGrid, screens: Screens, scratch: _Scratch
 ) -> None:
-    slopes, state, own, divergence = scratch.slopes, scratch.state, scratch.cells[cell], fan.divergence_per_mm
-    at, weight, is_upstream = cell * 3 * WIDTH, splat(1 / WIDTH), source_mm < fan.edges_mm[0]
+    slopes, state, at, divergence = scratch.slopes, scratch.state, group * _QUANTITIES, fan.divergence_per_mm
+    weight, is_upstream = load(state, at + _WEIGHT), source_mm < fan.edges_mm[0]
     for screen in range(len(screens.z_mm) if is_upstream else 0):
         z_mm = screens.z_mm[screen]
         flight = max(z_mm - source_mm, 0.0) / fan.pitch_mm
-        column = load(slopes, polar * 2 * WIDTH) * (flight / (1 + z_mm * divergence[0])) + (own[_COLUMN] + 0.5)
-        row = load(slopes, (polar * 2 + 1) * WIDTH) * (flight / (1 + z_mm * divergence[1])) + (own[_ROW] + 0.5)
-        column, row = at_most(at_least(column, 0), fan.columns - 1), at_most(at_least(row, 0), fan.rows - 1)
+        across = load(slopes, polar * 2 * WIDTH) * (flight / (1 + z_mm * divergence[0]))
+        along = load(slopes, (polar * 2 + 1) * WIDTH) * (flight / (1 + z_mm * divergence[1]))
+        column = clipped(load(state, at + _FROM_COLUMN) + across + 0.5, 0, fan.columns - 1)
+        row = clipped(load(state, at + _FROM_ROW) + along + 0.5, 0, fan.rows - 1)
         first_cell = screen * fan.rows * fan.columns * PROPERTIES
         weight *= gather_rows(screens.transmission, first_cell, floor(row) * fan.columns + floor(column))[0]
-    store(state, at, splat(depth_mm))
-    store(state, at + WIDTH, at_most(splat(math.sqrt(depth_mm / DEPTH_UNIT_MM)), own[_REACH]))
-    store(state, at + 2 * WIDTH, weight)
-    scratch.live[cell] = cell
+    store(state, at + _DEPTH, splat(depth_mm))
+    store(state, at + _POSITION, at_most(load(state, at + _END), math.sqrt(depth_mm / DEPTH_UNIT_MM)))
+    store(state, at + _WEIGHT, weight)
+    scratch.live[group] = group
     if is_upstream:
-        scratch.energy_mev[ENTERING] += _remaining_mev(state, cell, scratch.table)
+        scratch.energy_mev[ENTERING] += _remaining_mev(state, at, scratch.table)
 
 
 @inlined
@@ -325,8 +349,8 @@ def _follow(
     scratch: _Scratch,
     tally: np.ndarray,
 ) -> None:
-    """March a band's rays from so many cells, until those of each have stopped or left the grid."""
-    slopes, batch, _, table, state, live, indices, parts, energy_mev, split = scratch
+    """March a band's rays, until those of each of so many groups have stopped or left the grid."""
+    _, slopes, _, _, table, state, live, indices, parts, energy_mev, split = scratch
     edges_mm, divergence, plane_size = fan.edges_mm, fan.divergence_per_mm, fan.rows * fan.columns * PROPERTIES
     for plane in range(first_plane, len(edges_mm) - 1):
         if count == 0:
@@ -339,33 +363,33 @@ def _follow(
         along = load(slopes, (polar * 2 + 1) * WIDTH) * (flight / (1 + z_mm * divergence[1]))
         left = 0
         for i in range(count):
-            cell = live[i]
-            at, own = cell * 3 * WIDTH, batch[np.uint64(cell)]
-            column, row = across + own[_COLUMN], along + own[_ROW]
+            at = live[i] * _QUANTITIES
+            column, row = across + load(state, at + _FROM_COLUMN), along + load(state, at + _FROM_ROW)
             beyond = at_least(at_least(column - (fan.columns - 1), 0 - column), at_least(row - (fan.rows - 1), 0 - row))
-            column, row = at_most(at_least(column, 0), fan.columns - 1.001), at_most(at_least(row, 0), fan.rows - 1.001)
+            column, row = clipped(column, 0, fan.columns - 1.001), clipped(row, 0, fan.rows - 1.001)
             stopping = gather_rows(cells, plane * plane_size, floor(row + 0.5) * fan.columns + floor(column + 0.5))[0]
-            depth, near = load(state, at) + stopping * length_mm, load(state, at + WIDTH)
-            far = at_most(sqrt(depth * (1 / DEPTH_UNIT_MM)), own[_REACH])
-            store(state, at, depth)
-            store(state, at + WIDTH, far)
-            mean, first_row = load(state, at + 2 * WIDTH) / (stopping * thickness_mm), cell * DEPTH_NODES
+            depth, near = load(state, at + _DEPTH) + stopping * length_mm, load(state, at + _POSITION)
+            far, cell = at_most(sqrt(depth * (1 / DEPTH_UNIT_MM)), load(state, at + _END)), load(state, at + _FROM_CELL)
+            store(state, at + _DEPTH, depth)
+            store(state, at + _POSITION, far)
+            mean = load(state, at + _WEIGHT) / (stopping * thickness_mm)
             enqueue(indices, parts, i * WIDTH, fan.columns, column, row, mean)
-            enqueue_positions(indices, parts, i * WIDTH, near + first_row, far + first_row)
-            enqueue_points(indices, i * WIDTH, splat(cell))
-            if any_below(at_least(far - own[_REACH], beyond), 0) and plane < len(edges_mm) - 2:
-                live[left] = cell
+            enqueue_positions(indices, parts, i * WIDTH, near + cell * DEPTH_NODES, far + cell * DEPTH_NODES)
+            enqueue_points(indices, i * WIDTH, cell)
+            if any_below(at_least(far - load(state, at + _END), beyond), 0) and plane < len(edges_mm) - 2:
+                live[left] = live[i]
                 left += 1
             else:
-                energy_mev[ESCAPING] += _remaining_mev(state, cell, table)
+                energy_mev[ESCAPING] += _remaining_mev(state, at, table)
         deposit_interpolated(indices, parts, count * WIDTH, table, split, tally, plane)
         count = left
 
 
 @leaf_kernel
-def _remaining_mev(state: np.ndarray, cell: int, table: np.ndarray) -> float:
-    position = load(state, (cell * 3 + 1) * WIDTH)
-    rows = (floor(position) + cell * DEPTH_NODES) * (WIDTH // PROPERTIES)
+def _remaining_mev(state: np.ndarray, at: int, table: np.ndarray) -> float:
+    """Of the group of rays at this offset."""
+    position = load(state, at + _POSITION)
+    rows = (floor(position) + load(state, at + _FROM_CELL) * DEPTH_NODES) * (WIDTH // PROPERTIES)
     below, above = gather_rows(table, 0, rows)[DOSE], gather_rows(table, WIDTH, rows)[DOSE]
     value = below + (above - below) * (position - floor(position))
-    return -total(value * load(state, (cell * 3 + 2) * WIDTH))
+    return -total(value * load(state, at + _WEIGHT))

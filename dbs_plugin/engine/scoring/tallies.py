@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
+from dbs_plugin.engine.scoring.filters import remove_checkerboard, sharpen
 from dbs_plugin.engine.workers import Workers
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
 from heterogeneity.marching.legs import THICK_PER_LEG, Legs
+from heterogeneity.marching.parabolas import thin_plane_weights
 from heterogeneity.marching.resample import CoarsePlanes, FanValues, three_weights
 from heterogeneity.marching.simd import (
     WIDTH,
@@ -25,7 +27,6 @@ from heterogeneity.marching.simd import (
 )
 
 SPLINE_BLUR_CELLS2 = 1 / 4  # the variance added by reading the wide cells through a quadratic B-spline
-_NEGLIGIBLE_WEIGHT = 1e-7  # rounding
 
 
 @dataclass
@@ -53,85 +54,105 @@ class Merged(NamedTuple):
     beside_mev: float  # in the outermost cells, where all that left the grid was counted
 
 
-class OfLegs(NamedTuple):
-    """What the rays left in the thick planes."""
+class Tally(NamedTuple):
+    """Those of all threads on one grid, as [thread, block, plane, row, column, channel]."""
 
+    in_planes: np.ndarray
+    in_legs: np.ndarray  # in the thick planes of `legs`
     legs: Legs
-    values: np.ndarray  # summed over the threads
+
+
+class Finish(NamedTuple):
+    """What is done to a tally once it is summed."""
+
+    counts_energy: bool
+    has_slope: bool  # the matter's second property is the slope of its stopping power ratio
+    sharpens: bool  # it is rid of the blur of the deposit, and of that which the next finer grid will add
+    has_checkerboard: bool  # which is filtered out
+
+
+class _Thicker(NamedTuple):
+    """Values on other planes, and how three of those make each plane of ours."""
+
+    values: np.ndarray
     bounds: np.ndarray
+    planes: np.ndarray  # [plane of ours, 3]
+    weights: np.ndarray
 
 
 def add_up(tallies: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
     """Sum tallies[thread] into the first. Return that, and its bounds."""
     bounds = np.empty((tallies.shape[2], 4), np.int64)
-    workers.over(len(bounds), lambda planes: _add_up(tallies, planes.start, planes.stop, bounds))
+    if len(bounds):
+        workers.over(len(bounds), lambda planes: _add_up(tallies, planes.start, planes.stop, bounds))
     return tallies[0], bounds
 
 
-def merged(
-    tallies: np.ndarray,
-    of_legs: OfLegs,
-    sampled: SampledFan,
-    has_slope: bool,
-    sharpens: bool,
-    coarser: Merged | None,
-    workers: Workers,
-) -> Merged:
-    """Sum tallies[thread] and the legs into the first, per mm², and add a grid with wider cells or thicker planes.
+def merged(tally: Tally, sampled: SampledFan, finish: Finish, coarser: Merged | None, workers: Workers) -> Merged:
+    """Sum the threads and the legs into the first thread's tally, per mm², and add a coarser grid.
 
-    The energies are those of the tallies alone. The matter's second property is the slope of its stopping power ratio
-    if `has_slope`. If it `sharpens`, the sum is rid of the blur of the deposit, and of that which the next finer grid
-    will add.
+    The energies are those of this tally alone.
     """
-    fan, per_mm2 = sampled.fan, 1 / sampled.fan.cell_areas_mm2()
-    own = Merged(FanValues(fan, tallies[0]), np.empty((len(per_mm2), 4), np.int64), 0.0, 0.0)
-    added = coarser or own._replace(values=FanValues(fan, tallies[0, :0]))
-    centres_mm = added.values.fan.centres_mm()[2]
-    positions = np.interp(fan.centres_mm()[2], centres_mm, np.arange(len(centres_mm)))
-    inputs = tallies, of_legs, own, sampled.matter, float(has_slope), sharpens, per_mm2, added, positions
+    fan, per_mm2, legs = sampled.fan, 1 / sampled.fan.cell_areas_mm2(), tally.legs
+    own = Merged(FanValues(fan, tally.in_planes[0]), np.empty((len(per_mm2), 4), np.int64), 0.0, 0.0)
+    leg_planes = np.arange(tally.in_legs.shape[2]).reshape(-1, THICK_PER_LEG).repeat(np.diff(legs.thin_starts), axis=0)
+    of_legs = _Thicker(*add_up(tally.in_legs, workers), leg_planes, legs.weights)
+    if coarser:
+        added_fan, added = coarser.values.fan, _on_planes(coarser, fan)
+    else:
+        added_fan, added = fan, of_legs._replace(planes=leg_planes[:0])
+    inputs = tally.in_planes, of_legs, own, sampled.matter, finish, per_mm2, added, added_fan
     energies_mev = workers.over(len(per_mm2), lambda planes: _merge(*inputs, planes.start, planes.stop))
     return Merged(own.values, own.bounds, *map(sum, zip(*energies_mev, strict=True)))
+
+
+def _on_planes(coarser: Merged, fan: FanGrid) -> _Thicker:
+    """Wider cells hold the peaks of elastic rays, which ask for a parabola. Secondaries alone take a straight line."""
+    (own_fan, values), last = coarser.values, len(coarser.bounds) - 1
+    if own_fan.pitch_mm > fan.pitch_mm:
+        own, weights = thin_plane_weights(own_fan.edges_mm, fan.edges_mm)
+    else:
+        positions = np.interp(fan.centres_mm()[2], own_fan.centres_mm()[2], np.arange(last + 1))
+        own = positions.astype(np.int64)
+        weights = np.column_stack([np.zeros(len(own)), 1 + own - positions, positions - own])
+    planes = np.minimum(np.maximum(own[:, None] + (-1, 0, 1), 0), last)
+    return _Thicker(values, coarser.bounds, planes, weights.astype(np.float32))
 
 
 @kernel
 def _merge(
     tallies: np.ndarray,
-    of_legs: OfLegs,
+    of_legs: _Thicker,
     own: Merged,
     matter: Matter,
-    slope_factor: float,
-    sharpens: bool,
+    finish: Finish,
     per_mm2: np.ndarray,
-    coarser: Merged,
-    positions: np.ndarray,
+    added: _Thicker,
+    added_fan: FanGrid,
     first: int,
     end: int,
 ) -> tuple[float, float]:
     (fan, values), inside_mev, beside_mev = own.values, 0.0, 0.0
-    line = np.empty((coarser.values.fan.columns, WIDTH), np.float32)
+    lines = np.empty((added_fan.rows + 1, added_fan.columns, WIDTH), np.float32)
     starts, weights = np.empty(fan.columns, np.int64), np.empty((fan.columns, 3), np.float32)
     for plane in range(first, end):
         _add_up(tallies, plane, plane + 1, own.bounds)
         bounds = own.bounds[plane]
-        if plane < len(of_legs.legs.weights):
-            leg = 0
-            while of_legs.legs.thin_starts[leg + 1] <= plane:
-                leg += 1
-            for own_plane in range(THICK_PER_LEG):
-                thick, weight = leg * THICK_PER_LEG + own_plane, of_legs.legs.weights[plane, own_plane]
-                _add_plane(of_legs.values, thick, of_legs.bounds[thick], weight, values, plane, bounds)
-        inside, beside = _scale(values, fan, plane, bounds, per_mm2[plane], matter, slope_factor)
-        thickness_mm = fan.edges_mm[plane + 1] - fan.edges_mm[plane]
-        inside_mev, beside_mev = inside_mev + inside * thickness_mm, beside_mev + beside * thickness_mm
-        if sharpens:
-            _sharpen(values, plane, bounds, DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2)
-        if len(coarser.values.values) and coarser.values.fan.pitch_mm == fan.pitch_mm:
-            below = int(positions[plane])
-            for thick in range(below, min(below + 2, len(coarser.bounds))):
-                weight = np.float32(1 - abs(positions[plane] - thick))
-                _add_plane(coarser.values.values, thick, coarser.bounds[thick], weight, values, plane, bounds)
-        elif len(coarser.values.values):
-            _add_across_plane(coarser.values, own.values, plane, line, starts, weights)
+        if plane < len(of_legs.planes):
+            _add_planes(of_legs, values, plane, bounds)
+        if finish.counts_energy:
+            inside, beside = _energy_mev_mm(values, fan, plane, bounds, matter, finish.has_slope)
+            thickness_mm = fan.edges_mm[plane + 1] - fan.edges_mm[plane]
+            inside_mev, beside_mev = inside_mev + inside * thickness_mm, beside_mev + beside * thickness_mm
+        _scale(values, plane, bounds, per_mm2[plane])
+        if finish.sharpens:
+            sharpen(values, plane, bounds, DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2)
+        if finish.has_checkerboard:
+            remove_checkerboard(values, plane, bounds)
+        if len(added.planes) and added_fan.pitch_mm == fan.pitch_mm:
+            _add_planes(added, values, plane, bounds)
+        elif len(added.planes):
+            _add_across_plane(added, added_fan, own.values, plane, lines, starts, weights)
             bounds[0], bounds[1], bounds[2], bounds[3] = 0, fan.rows, 0, fan.columns
     return inside_mev, beside_mev
 
@@ -165,17 +186,10 @@ def _is_zero(value: Any) -> bool:
 
 
 @leaf_kernel
-def _scale(
-    values: np.ndarray,
-    fan: FanGrid,
-    plane: int,
-    bounds: np.ndarray,
-    per_mm2: float,
-    matter: Matter,
-    slope_factor: float,
+def _energy_mev_mm(
+    values: np.ndarray, fan: FanGrid, plane: int, bounds: np.ndarray, matter: Matter, has_slope: bool
 ) -> tuple[float, float]:
-    """Take a plane per mm², and empty its outermost cells. Return the MeV per mm in the inner ones, and in those."""
-    blocks, planes, rows, columns, _ = values.shape
+    """What a plane's inner cells take per mm of its thickness, and what its outermost ones take."""
     cells, finer = matter.cells, matter.refinement
     inside_mev_mm = beside_mev_mm = 0.0
     for row in range(bounds[0], bounds[1]):
@@ -184,78 +198,96 @@ def _scale(
         first, line = (fan.first_column - matter.first_column) * finer + plane // finer % finer, values[0, plane, row]
         for column in range(bounds[2], bounds[3]):
             own, i = np.uint64(column), np.uint64(first + column * finer)
-            energy_mev_mm = media[i, 0] * line[own, DOSE] + media[i, 1] * slope_factor * line[own, DOSE_TREND]
-            is_inside = 0 < row < rows - 1 and 0 < column < columns - 1
+            energy_mev_mm = media[i, 0] * line[own, DOSE] + media[i, 1] * has_slope * line[own, DOSE_TREND]
+            is_inside = 0 < row < fan.rows - 1 and 0 < column < fan.columns - 1
             inside_mev_mm += energy_mev_mm * is_inside
             beside_mev_mm += energy_mev_mm * (not is_inside)
-            for block in range(blocks):
-                at = (((block * planes + plane) * rows + row) * columns + column) * WIDTH
-                store(values, at, load(values, at) * (per_mm2 * is_inside))
     return inside_mev_mm, beside_mev_mm
 
 
 @leaf_kernel
-def _sharpen(values: np.ndarray, plane: int, bounds: np.ndarray, variance_cells2: float) -> None:
-    """Take a variance out of a plane's inner cells along both axes, by one step of diffusion backwards."""
+def _scale(values: np.ndarray, plane: int, bounds: np.ndarray, per_mm2: float) -> None:
+    """Take a plane per mm², and empty its outermost cells."""
     blocks, planes, rows, columns, _ = values.shape
-    first_row, first_column = max(bounds[0], 1), max(bounds[2], 1)
-    height, width = min(bounds[1], rows - 1) - first_row, min(bounds[3], columns - 1) - first_column
-    for block in range(blocks if height > 0 and width > 0 else 0):
-        corner = ((block * planes + plane) * rows + first_row) * columns + first_column
-        for lines, across, cells, along in ((height, columns, width, 1), (width, 1, height, columns)):
-            for line in range(lines):
-                at, inflow = (corner + line * across) * WIDTH, splat(0)
-                for _ in range(cells - 1):
-                    outflow = (load(values, at + along * WIDTH) - load(values, at)) * (variance_cells2 / 2)
-                    store(values, at, load(values, at) + inflow - outflow)
-                    at, inflow = at + along * WIDTH, outflow
-                store(values, at, load(values, at) + inflow)
+    for block in range(blocks):
+        for row in range(bounds[0], bounds[1]):
+            first, factor = ((block * planes + plane) * rows + row) * columns, splat(per_mm2 * (0 < row < rows - 1))
+            for cell in range(first + bounds[2], first + bounds[3]):
+                store(values, cell * WIDTH, load(values, cell * WIDTH) * factor)
+            store(values, first * WIDTH, splat(0))
+            store(values, (first + columns - 1) * WIDTH, splat(0))
+
+
+@inlined
+def _on_plane(thicker: _Thicker, block: int, plane: int) -> tuple[Any, Any]:
+    """Where the three planes that make one of ours begin, and their weights."""
+    _, planes, rows, columns, _ = thicker.values.shape
+    own, weights, first, size = thicker.planes[plane], thicker.weights[plane], block * planes, rows * columns * WIDTH
+    starts = (first + own[0]) * size, (first + own[1]) * size, (first + own[2]) * size
+    return starts, (weights[0], weights[1], weights[2])
+
+
+@inlined
+def _weighted(values: np.ndarray, at: int, starts: Any, weights: Any) -> Any:
+    first = load(values, starts[0] + at) * weights[0] + load(values, starts[1] + at) * weights[1]
+    return first + load(values, starts[2] + at) * weights[2]
 
 
 @leaf_kernel
-def _add_plane(
-    thick: np.ndarray,
-    own: int,
-    own_bounds: np.ndarray,
-    weight: float,
-    values: np.ndarray,
-    plane: int,
-    bounds: np.ndarray,
-) -> None:
-    """Add a share of a thick plane to a thin one, and widen the thin one's bounds."""
+def _add_planes(thicker: _Thicker, values: np.ndarray, plane: int, bounds: np.ndarray) -> None:
+    """Add planes with the same cells, and widen the bounds by theirs."""
     blocks, planes, rows, columns, _ = values.shape
-    size = rows * columns * WIDTH
-    for block in range(blocks if abs(weight) > _NEGLIGIBLE_WEIGHT else 0):
-        source, target = (block * thick.shape[1] + own) * size, (block * planes + plane) * size
-        for row in range(own_bounds[0], own_bounds[1]):
-            for at in range((row * columns + own_bounds[2]) * WIDTH, (row * columns + own_bounds[3]) * WIDTH, WIDTH):
-                add_scaled(values, target + at, load(thick, source + at), weight)
-    bounds[0], bounds[1] = min(bounds[0], own_bounds[0]), max(bounds[1], own_bounds[1])
-    bounds[2], bounds[3] = min(bounds[2], own_bounds[2]), max(bounds[3], own_bounds[3])
+    for which in range(3):
+        own = thicker.bounds[thicker.planes[plane, which]]
+        bounds[0], bounds[1] = min(bounds[0], own[0]), max(bounds[1], own[1])
+        bounds[2], bounds[3] = min(bounds[2], own[2]), max(bounds[3], own[3])
+    for block in range(blocks):
+        (starts, weights), target = _on_plane(thicker, block, plane), (block * planes + plane) * rows * columns * WIDTH
+        for row in range(bounds[0], bounds[1]):
+            for at in range((row * columns + bounds[2]) * WIDTH, (row * columns + bounds[3]) * WIDTH, WIDTH):
+                add_scaled(values, target + at, _weighted(thicker.values, at, starts, weights), 1)
+
+
+@inlined
+def _spline(fan: FanGrid, first: int, index: int, wide: FanGrid, wide_first: int, count: int) -> tuple[int, Any]:
+    """The first of the three wide cells around one of ours, along one axis, and their weights."""
+    position = (first + index + 0.5) * (fan.pitch_mm / wide.pitch_mm) - wide_first - 0.5
+    position = min(max(position, 0.5), count - 1.501)
+    nearest = int(position + 0.5)
+    return nearest - 1, three_weights(position - nearest, SPLINE_BLUR_CELLS2)
 
 
 @leaf_kernel
 def _add_across_plane(
-    wide: FanValues, own: FanValues, plane: int, line: np.ndarray, starts: np.ndarray, weights: np.ndarray
+    thicker: _Thicker,
+    wide: FanGrid,
+    own: FanValues,
+    plane: int,
+    lines: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Add a plane of wider cells, read through a quadratic B-spline: first between rows into `line`, then along it."""
-    (blocks, planes, rows, columns, _), ratio = own.values.shape, own.fan.pitch_mm / wide.fan.pitch_mm
-    row_size = wide.fan.columns * WIDTH
+    """Add wider cells, read through a quadratic B-spline. `lines` takes their plane, and last one row of ours."""
+    (blocks, planes, rows, columns, _), fan, row_size = own.values.shape, own.fan, wide.columns * WIDTH
     for column in range(columns):
-        position = (own.fan.first_column + column + 0.5) * ratio - wide.fan.first_column - 0.5
-        first, across = three_weights(min(max(position, 0.5), wide.fan.columns - 1.501), SPLINE_BLUR_CELLS2)
+        first, across = _spline(fan, fan.first_column, column, wide, wide.first_column, wide.columns)
         starts[column] = first * WIDTH
         weights[column, 0], weights[column, 1], weights[column, 2] = across
+    left, right, line = starts[0], starts[columns - 1] + 3 * WIDTH, wide.rows * row_size
     for block in range(blocks):
+        (plane_starts, onward), ready_rows = _on_plane(thicker, block, plane), 0
         for row in range(rows):
-            position = (own.fan.first_row + row + 0.5) * ratio - wide.fan.first_row - 0.5
-            first_row, along = three_weights(min(max(position, 0.5), wide.fan.rows - 1.501), SPLINE_BLUR_CELLS2)
-            start = ((block * planes + plane) * wide.fan.rows + first_row) * row_size
-            for at in range(starts[0], starts[columns - 1] + 3 * WIDTH, WIDTH):
-                value = load(wide.values, start + at) * along[0] + load(wide.values, start + row_size + at) * along[1]
-                store(line, at, value + load(wide.values, start + 2 * row_size + at) * along[2])
+            first, along = _spline(fan, fan.first_row, row, wide, wide.first_row, wide.rows)
+            for wide_row in range(max(first, ready_rows), first + 3):
+                for at in range(wide_row * row_size + left, wide_row * row_size + right, WIDTH):
+                    store(lines, at, _weighted(thicker.values, at, plane_starts, onward))
+            ready_rows, row_starts = first + 3, (first * row_size, (first + 1) * row_size, (first + 2) * row_size)
+            for at in range(left, right, WIDTH):
+                store(lines, line + at, _weighted(lines, at, row_starts, along))
             to = ((block * planes + plane) * rows + row) * columns * WIDTH
             for column in range(columns):
-                at = starts[column]
-                value = load(line, at) * weights[column, 0] + load(line, at + WIDTH) * weights[column, 1]
-                add_scaled(own.values, to + column * WIDTH, value + load(line, at + 2 * WIDTH) * weights[column, 2], 1)
+                i = np.uint64(column)
+                value = _weighted(
+                    lines, line + starts[i], (0, WIDTH, 2 * WIDTH), (weights[i, 0], weights[i, 1], weights[i, 2])
+                )
+                add_scaled(own.values, to + column * WIDTH, value, 1)

@@ -5,6 +5,7 @@ for elastic rays, a collision. Given the node, the entry point is a Gaussian abo
 with a lattice which all the layer's spots share.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -13,10 +14,8 @@ from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.collisions import CollisionGrid, Collisions
 from dbs_plugin.engine.source.detours import add_detours, add_shortfalls
 from dbs_plugin.engine.source.quadrature import GOLDEN, PLANE_STEPS, evenly, gaussian_rule
-from dbs_plugin.engine.source.tail import tail_stretch
-from dbs_plugin.engine.source.typical_path import TypicalPath
-from dbs_plugin.engine.source.upstream import Entrance, source_moments
-from dicom_io.fields import Field, SourceGaussian
+from dbs_plugin.engine.source.spot import Spot
+from dbs_plugin.engine.source.tail import ALL_PROTONS, Band, tail_stretch
 
 # Lengths and slopes are in beam coordinates at the entrance plane.
 NODE = np.dtype(
@@ -57,54 +56,50 @@ _MOST_MOVED_SHARE = 0.6
 _MOST_ADDED_SLOPE = 0.001
 # Elastic collisions in a range shifter land far apart. This share of their spread widens each, so that they merge.
 _UPSTREAM_SMOOTHING = 0.3
-# One for each round of elastic nodes. None has a common measure with the steps of the collisions' depths and azimuths.
-_SHUFFLES = np.sqrt([[3.0], [7.0], [11.0], [13.0], [19.0], [23.0]])
 
 
-def elastic_nodes(
-    field: Field,
-    gaussian: SourceGaussian,
-    solution: Solution,
-    entrance: Entrance,
-    path: TypicalPath,
-    count: int,
-    grid: CollisionGrid,
-    rounds: int,
-) -> np.ndarray:
+def elastic_nodes(spot: Spot, count: int, grid: CollisionGrid, rounds: int) -> np.ndarray:
     """Protons that scatter elastically on a nucleus heavier than hydrogen. Each round has `count` nodes."""
-    nodes = _round_of(field, gaussian, solution, entrance, path, count, _phase(solution))
+    nodes = _round_of(spot, count, _phase(spot.solution), ALL_PROTONS)
     nodes["weight"] /= rounds
     parts = []
-    for step, phase in zip(_SHUFFLES[:rounds], evenly(rounds, PLANE_STEPS, _phase(solution)), strict=True):
+    for step, phase in zip(_shuffles(rounds), evenly(rounds, PLANE_STEPS, _phase(spot.solution)), strict=True):
         # Shuffle the rule's rings among the collisions. Opposite nodes get like ones, so the spot keeps its centre.
         shuffled = nodes.reshape(2, -1).T[evenly(count // 2, step)[:, 0].argsort()].ravel()
-        parts.append(_collided(shuffled, grid.nodes(shuffled["weight"], phase), field, entrance))
-    return np.concatenate(parts)
+        parts.append(_collided(shuffled, grid.nodes(shuffled["weight"], phase), spot))
+    return _joined(parts)
 
 
-def _collided(nodes: np.ndarray, collisions: Collisions, field: Field, entrance: Entrance) -> np.ndarray:
+def _shuffles(rounds: int) -> np.ndarray:
+    """A step for each round. Roots of primes have no common measure, and the collisions' own steps take 2 and 5."""
+    primes = (n for n in itertools.count(3, 2) if n != 5 and all(n % factor for factor in range(3, n, 2)))
+    return np.sqrt(list(itertools.islice(primes, rounds)))[:, None]
+
+
+def _collided(nodes: np.ndarray, collisions: Collisions, spot: Spot) -> np.ndarray:
     nodes["weight"] = nodes["weight"].sum() * collisions.shares
     nodes["kink_depth_mm"], nodes["kink"], nodes["secant"] = collisions.depth_mm, collisions.kink, collisions.secant
     nodes["recoil_mm"], nodes["peak_span_mm"] = collisions.recoil_mm, collisions.peak_span_mm
     # No interval may straddle the entrance, or its ray would cross the air gap half bent.
-    past_entrance_mm = collisions.depth_mm - entrance.depths_mm[-1]
+    past_entrance_mm = collisions.depth_mm - spot.entrance.depths_mm[-1]
     nodes["kink_span_mm"] = np.minimum(collisions.depth_span_mm, 2 * np.abs(past_entrance_mm))
     is_upstream = past_entrance_mm < 0
     if is_upstream.any():
-        nodes[is_upstream] = _collided_upstream(nodes[is_upstream], field, entrance)
+        nodes[is_upstream] = _collided_upstream(nodes[is_upstream], spot)
     return nodes
 
 
-def _collided_upstream(nodes: np.ndarray, field: Field, entrance: Entrance) -> np.ndarray:
+def _collided_upstream(nodes: np.ndarray, spot: Spot) -> np.ndarray:
+    entrance = spot.entrance
     z_mm = np.interp(nodes["kink_depth_mm"], entrance.depths_mm, entrance.faces_mm)
     displacement_mm = nodes["kink"] * (entrance.z_mm - z_mm)[:, None]
     # The air gap spreads these few nodes far apart: widen each and draw them in, which keeps the variance.
-    variance_mm2 = np.average(displacement_mm**2, axis=0, weights=nodes["weight"]).mean()
+    variance_mm2 = (nodes["weight"] @ displacement_mm**2).sum() / (2 * nodes["weight"].sum())
     nodes["waist_mm"] = np.sqrt(nodes["waist_mm"] ** 2 + _UPSTREAM_SMOOTHING**2 * variance_mm2)
     displacement_mm *= math.sqrt(1 - _UPSTREAM_SMOOTHING**2)
     nodes["weight"] *= entrance.elastic_gain
     nodes["offset_mm"] += displacement_mm
-    nodes["slope"] -= displacement_mm * _fan_rate_per_mm(field, entrance)
+    nodes["slope"] -= displacement_mm * spot.fan_rate_per_mm
     nodes["depth_mm"] += (entrance.depths_mm[-1] - nodes["kink_depth_mm"]) * (nodes["secant"] - 1)
     nodes["bend_z_mm"][:, 1], nodes["bend"][:, 1] = z_mm, nodes["kink"]
     return nodes
@@ -115,92 +110,59 @@ def _phase(solution: Solution) -> float:
     return solution.energy_mev * 1000 * GOLDEN % 1
 
 
-def _fan_rate_per_mm(field: Field, entrance: Entrance) -> np.ndarray:
-    return 1 / (np.array(field.source_distances_mm) + entrance.z_mm)
-
-
-def core_nodes(
-    field: Field,
-    gaussian: SourceGaussian,
-    solution: Solution,
-    entrance: Entrance,
-    path: TypicalPath,
-    count: int,
-    rounds: int,
-) -> np.ndarray:
+def core_nodes(spot: Spot, count: int, rounds: int, band: Band) -> np.ndarray:
     """Protons that have had no nuclear collision. Each round has `count` nodes, turned another way."""
-    phases = _phase(solution) + np.arange(rounds) / (2 * rounds)  # half a turn gives the same nodes
-    nodes = np.concatenate([_round_of(field, gaussian, solution, entrance, path, count, phase) for phase in phases])
+    phases = _phase(spot.solution) + np.arange(rounds) / (2 * rounds)  # half a turn gives the same nodes
+    parts = [_round_of(spot, count, phase, band) for phase in phases.tolist()]
+    nodes = _joined(parts)
     nodes["weight"] /= rounds
     return nodes
 
 
-def _round_of(
-    field: Field,
-    gaussian: SourceGaussian,
-    solution: Solution,
-    entrance: Entrance,
-    path: TypicalPath,
-    count: int,
-    phase: float,
-) -> np.ndarray:
-    depth_mm, fan_rate = entrance.depths_mm[-1], _fan_rate_per_mm(field, entrance)
-    water_mm = max(solution.range_mm - depth_mm, 1.0)  # the nodes are most evenly spread at the peak
-    moments = source_moments(field, gaussian, entrance)
-    offset_mm, slope, waist_mm = np.array([_split_source(moments[:, i], fan_rate[i]) for i in (0, 1)]).T
-    shifter_angle, shifter_cross, shifter_radius = entrance.shifter_moments
-    shifter_mm = math.sqrt(shifter_radius)
-    shifter_slope = shifter_cross / shifter_mm if shifter_mm else 0.0
-    angle_moment = max(shifter_angle - shifter_slope**2, 0)
-    flight_mm, patient_mm, turn_rad = path.flight(solution, depth_mm, water_mm, angle_moment)
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]  # joining records is slow
 
-    # The rule's first vector is the most evenly spread. It goes to the total displacement, which shapes the spot.
-    rule = gaussian_rule(count)
-    turn = 2 * math.pi * phase
+
+def _round_of(spot: Spot, count: int, phase: float, band: Band) -> np.ndarray:
+    solution, entrance, shifter_mm, shifter_slope = spot.solution, spot.entrance, spot.shifter_mm, spot.shifter_slope
+    depth_mm, (flight_mm, patient_mm, turn_rad) = entrance.depths_mm[-1], spot.flight
+    rule, turn = gaussian_rule(count), 2 * math.pi * phase
     vectors = rule.vectors @ np.array([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]])
     radii = np.hypot(*vectors[:, 0].T)
-    for axis in (0, 1):
-        offsets_mm = np.array([math.sqrt(2) * offset_mm[axis], shifter_mm, 0])
-        drifts_mm = np.array([math.sqrt(2) * slope[axis] * flight_mm, shifter_slope * flight_mm, patient_mm])
-        basis = _basis(offsets_mm + drifts_mm, offsets_mm)
-        tail = np.outer(vectors[:, 0, axis] * tail_stretch(radii, basis[0, 1:], entrance.spread), basis[0] * (0, 1, 1))
+    if band != ALL_PROTONS:
+        vectors[:, 0] *= (band.radii(radii) / radii)[:, None]
+        radii = band.radii(radii)
+    for axis, basis in enumerate(spot.bases):
+        stretch = tail_stretch(radii, basis[0, 1:], entrance.spread, band.most_reduced_radius)
+        tail = (vectors[:, 0, axis] * stretch)[:, None] * (0, *basis[0, 1:])
         vectors[:, :, axis] = vectors[:, :, axis] @ basis + tail
     source, shifter, patient = vectors[:, 0], vectors[:, 1] / math.sqrt(2), vectors[:, 2] / math.sqrt(2)
 
     nodes = np.zeros(count, NODE)
-    nodes["weight"] = rule.weights * (gaussian.weight * entrance.survival)
-    nodes["offset_mm"] = source * offset_mm + shifter * shifter_mm
-    nodes["slope"] = source * slope + shifter * (shifter_slope - shifter_mm * fan_rate)
-    nodes["waist_mm"], nodes["straggle"], nodes["hand"] = waist_mm, rule.scalars, rule.hands
+    nodes["weight"] = rule.weights * (spot.weight * (band.outer - band.inner))
+    nodes["offset_mm"] = source * spot.offset_mm + shifter * shifter_mm
+    nodes["slope"] = source * spot.slope + shifter * (shifter_slope - shifter_mm * spot.fan_rate_per_mm)
+    nodes["waist_mm"], nodes["straggle"], nodes["hand"] = spot.waist_mm, rule.scalars, rule.hands
     nodes["xi"] = _turned(patient * entrance.patient_scale, -turn_rad * rule.hands)  # the flight turns it back
     nodes["lattice_shift"] = evenly(count, PLANE_STEPS, phase)
-    nodes["angle_moment"], nodes["secant"], nodes["parity"] = angle_moment, 1, np.arange(count) % 4
+    nodes["angle_moment"], nodes["secant"], nodes["parity"] = spot.angle_moment, 1, np.arange(count) % 4
     # Rays read the nearest row of a table. Starting them evenly over a row keeps the rounding from showing as ripple.
     nodes["depth_mm"] = depth_mm + solution.row_mm * (evenly(count, np.array([GOLDEN]))[:, 0] - 0.5)
     if shifter_mm:
         nodes["bend_z_mm"][:, 0] = entrance.z_mm - shifter_mm / shifter_slope
         nodes["bend"][:, 0] = shifter * shifter_slope
-    add_detours(nodes, source * slope + shifter * shifter_slope, patient * (patient_mm / flight_mm))
+    add_detours(nodes, source * spot.slope + shifter * shifter_slope, patient * (patient_mm / flight_mm))
     in_shifters_mm, in_patient_mm = solution.range_covariances_mm(depth_mm)
     add_shortfalls(nodes, patient, in_patient_mm)
     if shifter_mm:
         add_shortfalls(nodes, shifter, in_shifters_mm)
-    _widen_waists(nodes, flight_mm, bool(field.apertures))
+    _widen_waists(nodes, flight_mm, spot.has_aperture)
     return nodes
 
 
 def _turned(vectors: np.ndarray, angles_rad: np.ndarray) -> np.ndarray:
     turned = (vectors @ (1, 1j)) * np.exp(1j * angles_rad)
     return np.column_stack([turned.real, turned.imag])
-
-
-def _split_source(moments: np.ndarray, fan_rate: float) -> tuple[float, float, float]:
-    """Along one axis, position = offset·η + waist·n and relative slope = slope·η, for unit normals η and n."""
-    angle, cross, position = moments.tolist()
-    angle, cross = angle - 2 * fan_rate * cross + fan_rate**2 * position, cross - fan_rate * position
-    slope = math.sqrt(max(angle, 0))
-    offset_mm = math.copysign(min(abs(cross) / slope, math.sqrt(position)), cross) if slope else 0.0
-    return offset_mm, slope, math.sqrt(max(position - offset_mm**2, 0))
 
 
 def _widen_waists(nodes: np.ndarray, flight_mm: float, has_aperture: bool) -> None:
@@ -221,14 +183,3 @@ def _widen_waists(nodes: np.ndarray, flight_mm: float, has_aperture: bool) -> No
     nodes["offset_mm"] *= np.sqrt(1 - moved_mm2 / offset_mm2)
     nodes["slope"] = (final_mm * np.sqrt(1 - moved_mm2 / final_mm2) - nodes["offset_mm"]) / flight_mm
     nodes["waist_mm"] = np.sqrt(nodes["waist_mm"] ** 2 + moved_mm2)
-
-
-def _basis(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Orthonormal rows: the first along `first`, and the second in its plane with `second`."""
-    first = first / math.sqrt(first @ first)
-    second = second - (second @ first) * first
-    if second @ second < 1e-12:  # any other will do
-        second = np.eye(3)[np.argmin(np.abs(first))]
-        second = second - (second @ first) * first
-    (a, b, c), (d, e, f) = first.tolist(), (second / math.sqrt(second @ second)).tolist()
-    return np.array([[a, b, c], [d, e, f], [b * f - c * e, c * d - a * f, a * e - b * d]])

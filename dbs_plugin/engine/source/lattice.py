@@ -16,7 +16,7 @@ from heterogeneity.marching.simd import (
 )
 
 CUT_SIGMAS = 3.2  # the 0.6% of a Gaussian beyond goes to the points within
-# A thinned rim keeps every second ray from the first distance to the nearest spot on, and every fourth from the second.
+# At each of these distances from the nearest spot, a thinned rim loses half of its rays, down to one in four.
 _RIM_SIGMAS = (1.7, 2.3)
 
 
@@ -26,6 +26,16 @@ class Spots(NamedTuple):
     positions_mm: np.ndarray
     protons: np.ndarray
     apart: bool
+
+
+class Thinning(NamedTuple):
+    """Where a node keeps only some points of its lattice."""
+
+    rim_of_mm: np.ndarray  # in the faint rim around these spots
+    everywhere: bool  # on a checkerboard
+
+
+UNTHINNED = Thinning(np.zeros((0, 2)), False)
 
 
 @kernel
@@ -66,7 +76,7 @@ def add_gaussians(
 
 @kernel
 def lattice_points(
-    spots: Spots, rim_of: np.ndarray, centres: np.ndarray, sigmas: np.ndarray, parities: np.ndarray, cut_sigmas: float
+    spots: Spots, thinning: Thinning, centres: np.ndarray, sigmas: np.ndarray, parities: np.ndarray, cut_sigmas: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows of (node, column, row) for the lattice points that have protons, those protons, and the spots' shares.
 
@@ -88,8 +98,8 @@ def lattice_points(
     lattice, moved = np.zeros((len(places) if apart else 1, rows, columns), np.float32), np.empty_like(places)
     rim_left, rim_below = math.floor(low_x - widest / 2) - 2, math.floor(low_y - widest / 2) - 2
     rim = np.zeros((rows + 8, columns + 8), np.int8)
-    if len(rim_of):
-        _find_rim(rim_of, rim_left, rim_below, sigmas[0, 0], sigmas[0, 1], rim)
+    if len(thinning.rim_of_mm):
+        _find_rim(thinning, rim_left, rim_below, sigmas[0, 0], sigmas[0, 1], rim)
     count, each = 0, 1 if apart else len(places)
     for node in range(len(centres)):
         whole_x, whole_y = round(centres[node, 0]), round(centres[node, 1])
@@ -107,9 +117,9 @@ def lattice_points(
 
 
 @leaf_kernel
-def _find_rim(places: np.ndarray, left: int, below: int, sigma_x: float, sigma_y: float, rim: np.ndarray) -> None:
-    """Fill rim[row, column] with how many of _RIM_SIGMAS lie between it and the nearest spot."""
-    rows, columns = rim.shape
+def _find_rim(thinning: Thinning, left: int, below: int, sigma_x: float, sigma_y: float, rim: np.ndarray) -> None:
+    """Fill rim[row, column] with how often the rays there are halved."""
+    (places, everywhere), (rows, columns) = thinning, rim.shape
     for j in range(rows):
         for i in range(columns):
             rim[j, i] = 2
@@ -119,7 +129,7 @@ def _find_rim(places: np.ndarray, left: int, below: int, sigma_x: float, sigma_y
         for j in range(max(math.ceil(y - reach_y), 0), min(math.floor(y + reach_y) + 1, rows)):
             for i in range(max(math.ceil(x - reach_x), 0), min(math.floor(x + reach_x) + 1, columns)):
                 off2 = ((i - x) / sigma_x) ** 2 + ((j - y) / sigma_y) ** 2
-                rim[j, i] = min(rim[j, i], (off2 > _RIM_SIGMAS[0] ** 2) + (off2 > _RIM_SIGMAS[1] ** 2))
+                rim[j, i] = min(rim[j, i], everywhere + (off2 > _RIM_SIGMAS[0] ** 2) + (off2 > _RIM_SIGMAS[1] ** 2))
 
 
 @leaf_kernel
@@ -137,7 +147,7 @@ def _take_points(
 ) -> int:
     """Empty a node's lattice[spot, row, column] into the lists from `count` on, and return their new length.
 
-    In the rim, nodes of different parity keep different points, so that together they cover them all.
+    Where it is thinned, nodes of different parity keep different points, so that together they cover them all.
     """
     spots, rows, columns = lattice.shape
     for j in range(rows):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbs_plugin.engine.source.lattice import Spots, lattice_points
+from dbs_plugin.engine.source.lattice import Spots, Thinning, lattice_points
 from heterogeneity.marching import ray
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.simd import (
@@ -12,6 +12,7 @@ from heterogeneity.marching.simd import (
     at_least,
     at_most,
     floor,
+    from_zero_on,
     gather_listed,
     gather_rows,
     kernel,
@@ -36,18 +37,15 @@ class Rays(NamedTuple):
 
 
 def launch(
-    nodes: np.ndarray, spots: Spots, fan: FanGrid, blur_cells2: float, cut_sigmas: float, rim_of_mm: np.ndarray
+    nodes: np.ndarray, spots: Spots, fan: FanGrid, blur_cells2: float, cut_sigmas: float, thinning: Thinning
 ) -> Rays:
-    """The spots start narrower by `blur_cells2`, the variance that tallying and reading will add.
-
-    The lattice is thinned in the faint rim around the spots at `rim_of_mm`, unless there are none.
-    """
+    """The spots start narrower by `blur_cells2`, the variance that tallying and reading will add."""
     cell_mm = fan.pitch_mm * (1 + fan.edges_mm[0] * fan.divergence_per_mm)
     variance_cells2 = np.maximum((nodes["waist_mm"] / cell_mm) ** 2 - blur_cells2, _LEAST_SIGMA_CELLS**2)
     centres = nodes["offset_mm"] / cell_mm - nodes["lattice_shift"]
     points, weights, shares = lattice_points(
         spots._replace(positions_mm=spots.positions_mm / fan.pitch_mm),
-        rim_of_mm / fan.pitch_mm,
+        thinning._replace(rim_of_mm=thinning.rim_of_mm / fan.pitch_mm),
         centres,
         np.sqrt(variance_cells2),
         nodes["parity"].astype(np.int64),
@@ -145,7 +143,7 @@ def carried_energy_mev(rays: np.ndarray, kinked: bool, step_mm: float, rows: np.
         position = depth_mm * (1 / step_mm)
         if kinked:  # they count from their collision on
             position += load(rays, at + ray.RECOIL_DEPTH * WIDTH) * (1 / step_mm)
-            weight *= at_most(at_least(floor(depth_mm - load(rays, at + ray.KINK_DEPTH * WIDTH)) + 1, 0), 1)
+            weight *= from_zero_on(depth_mm - load(rays, at + ray.KINK_DEPTH * WIDTH))
         position = at_most(at_least(position, 0), len(rows) - 1)
         each_mev, rise_mev, _, _ = gather_rows(rows, 0, floor(position))
         energy_mev += total(weight * (each_mev + rise_mev * (position - floor(position))))

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,24 @@ _GAUSSIAN_RADII = np.linspace(0, 5, 101)
 _REDUCED_RADII = np.append(np.linspace(0, 4, 48, endpoint=False), np.geomspace(4, 16, 16))
 
 
-def tail_stretch(radii: np.ndarray, parts: np.ndarray, spread: Spread) -> np.ndarray:
+class Band(NamedTuple):
+    """The protons between two quantiles of their distance from the spot's axis."""
+
+    inner: float
+    outer: float
+    most_reduced_radius: float
+
+    def radii(self, radii: np.ndarray) -> np.ndarray:
+        """From those of unit normal vectors in the plane, the ones at the same quantiles within the band."""
+        return np.sqrt(-2 * np.log(1 - self.outer + (self.outer - self.inner) * np.exp(-(radii**2) / 2)))
+
+
+ALL_PROTONS = Band(0.0, 1.0, MAX_REDUCED_RADIUS)
+# An air gap carries a shifter's tail far from the spot. The outermost protons can have their own nodes, on wide cells.
+ALL_BUT_FAR_TAIL, FAR_TAIL = Band(0.0, 0.995, MAX_REDUCED_RADIUS), Band(0.995, 1.0, float(_REDUCED_RADII[-1]))
+
+
+def tail_stretch(radii: np.ndarray, parts: np.ndarray, spread: Spread, most_reduced_radius: float) -> np.ndarray:
     """By how much to lengthen the scattering parts of unit normal vectors, to give their sum its tail.
 
     A Gaussian plus a Molière distribution with the share m² of the core's variance has, to first order in 1/B, the
@@ -25,19 +43,19 @@ def tail_stretch(radii: np.ndarray, parts: np.ndarray, spread: Spread) -> np.nda
     share = max(float(parts @ parts), 1e-12)
     if spread.moliere_b > _GAUSSIAN_B * share:
         return np.zeros_like(radii)
-    reduced = np.interp(radii, _GAUSSIAN_RADII, _summed_radii(spread, round(math.log(share), 2)))
+    reduced = np.interp(radii, _GAUSSIAN_RADII, _summed_radii(spread, round(math.log(share), 2), most_reduced_radius))
     return (math.sqrt(2) * reduced / radii - 1) / share
 
 
 @lru_cache(maxsize=64)
-def _summed_radii(spread: Spread, log_share: float) -> np.ndarray:
+def _summed_radii(spread: Spread, log_share: float, most_reduced_radius: float) -> np.ndarray:
     """The sum's radii at the quantiles of _GAUSSIAN_RADII, over the root of the two cores' variances together."""
     share = math.exp(log_share)
     width2 = 1 - share * log_share / spread.moliere_b
     nuclear_radii2 = tuple(radius2 * share / width2 for radius2 in spread.nuclear_radii2)
     summed = Spread(width2, width2 * spread.moliere_b / share, spread.shares, nuclear_radii2)
     reduced = moliere_radii(-np.expm1(-(_GAUSSIAN_RADII**2) / 2), summed)
-    return math.sqrt(width2) * np.minimum(reduced, MAX_REDUCED_RADIUS)
+    return math.sqrt(width2) * np.minimum(reduced, most_reduced_radius)
 
 
 def moliere_radii(levels: np.ndarray, spread: Spread) -> np.ndarray:

@@ -14,7 +14,7 @@ SOURCE = {"sigma_mev": 1.0, "divergence_rad": (0.004, 0.005), "correlation": (0.
 
 @pytest.mark.parametrize("count", RULE_SIZES)
 def test_a_rule_has_the_moments_of_the_normal_distribution(count):
-    weights, vectors, scalars = gaussian_rule(count)
+    weights, vectors, scalars, _ = gaussian_rule(count)
     points = np.column_stack([vectors.reshape(count, 6), scalars])
     assert weights.sum() == pytest.approx(1)
     assert weights @ points == pytest.approx(np.zeros(7), abs=1e-6)
