@@ -15,7 +15,8 @@ from dbs_plugin.engine.settings import QUALITIES, Quality
 from dbs_plugin.engine.source.lattice import CUT_SIGMAS
 from dbs_plugin.engine.source.quadrature import rule_size
 from heterogeneity.grid import Grid
-from heterogeneity.marching.resample import CoarsePlanes
+from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
+from heterogeneity.marching.resample import PositiveWeights
 
 # The halo's cells are this much wider than the core's. Its time falls as the square, and its detail blurs.
 COARSENING = 4
@@ -68,10 +69,12 @@ _COARSE_STEPS = 1.25
 # Many layers fill each other's gaps.
 _FILLED_VARIANCE_MM2, _MANY_LAYERS_FILLED_VARIANCE_MM2 = 27.0, 40.0
 # In uneven matter the number of nodes counts for more than that of their rays. With a checkerboard of rays, this many
-# times the nodes are as close to `fine`, for two thirds of the work.
-_CHECKERBOARD_NODES = 1.2
-# The filter that removes the checkerboard would lower the axis of a spot with a smaller σ by over 0.5%.
+# times the nodes are as close to `fine`, for three quarters of the work.
+_CHECKERBOARD_NODES = 1.25
+# Its filter lowers the axis of a spot by 1/(16σ⁴), with σ in cells. Narrower spots than this would lose over 0.3%.
 _LEAST_CHECKERBOARD_SPOT_CELLS = 2.2
+# See `positive_weights`. With less, the spots' doses add up to over 0.3% more than the field's; more blurs the shadows.
+_CHECKERBOARD_POSITIVE_SHARE = 0.6
 
 
 class ShortCuts(NamedTuple):
@@ -93,6 +96,7 @@ class ShortCuts(NamedTuple):
 class Resolution:
     pitch_mm: float  # of the rays' lattice and the tally, across the beam
     step_mm: float  # along the beam, where protons stop in matter as dense as water
+    voxel_mm: float  # of the dose grid, across the beam
     node_factor: float
     halo_share: float  # of the usual distance to which the halo is followed
     least_scale: float  # by which a small field's cells may still shrink
@@ -140,11 +144,23 @@ class Resolution:
         count = max(scale / math.sqrt(area_mm2), least) * np.clip(scattered_mm2 / filled_mm2, 1, 2.5) ** 1.25
         return rule_size(self.node_factor * min(count * importance, _MOST_NODES))
 
-    @property
-    def coarse_planes(self) -> CoarsePlanes:
-        """In uneven matter, a plane is as thin as the mean matter in it asks for, and a tumour in a lung is denser."""
+    def positive_weights(self, short_cuts: ShortCuts) -> PositiveWeights:
+        """In uneven matter, a plane is as thin as the mean matter in it asks for, and a tumour in a lung is denser.
+
+        A checkerboard's filter overshoots a sharp shadow already. With more of that, holding each spot's dose at zero
+        would set their sum apart from the field's.
+        """
+        if short_cuts.checkerboard:
+            return PositiveWeights(0.0, math.inf, _CHECKERBOARD_POSITIVE_SHARE)
         least_mass_mm = _COARSE_STEPS * self.step_mm if self.heterogeneity > _UNEVEN else math.inf
-        return CoarsePlanes(least_mass_mm, 0.9 * SPLITS * self.step_mm)
+        return PositiveWeights(least_mass_mm, 0.9 * SPLITS * self.step_mm, 0.0)
+
+    @property
+    def positive_blur_cells2(self) -> float:
+        """About the variance that the deposit and positive weights across the beam add, beyond that of a voxel."""
+        return _CHECKERBOARD_POSITIVE_SHARE * max(
+            2 * DEPOSIT_BLUR_CELLS2 - (self.voxel_mm / self.pitch_mm) ** 2 / 12, 0.0
+        )
 
     def rounds(self, field_mm2: float) -> tuple[int, int]:
         """Of the core's nodes and of the elastic ones, in a field whose layers cover so much."""
@@ -215,5 +231,11 @@ def resolution(quality: str | Quality, grid: Grid, beam_axes: np.ndarray, spot_s
     step_mm = scale * np.clip(2 / 3 * seen_mm[2], 0.5, 5 / 3)
     least_scale = float(scale * _LEAST_PITCH_MM / pitch_mm) if refines and scale <= 1 else 1.0
     return Resolution(
-        round(float(pitch_mm), 6), round(float(step_mm), 6), node_factor, halo_share, least_scale, scale <= 1
+        round(float(pitch_mm), 6),
+        round(float(step_mm), 6),
+        float(seen_mm[:2].mean()),
+        node_factor,
+        halo_share,
+        least_scale,
+        scale <= 1,
     )

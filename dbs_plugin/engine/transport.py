@@ -37,11 +37,6 @@ from heterogeneity.marching.march import Track, march
 from heterogeneity.marching.simd import WIDTH
 
 _TALLY_BUDGET_BYTES = 2**32  # every thread has tallies of its own; beyond this, fewer threads march
-_BLUR_CELLS2 = {
-    "narrow": 0.0,  # undone as the dose grid is filled, which keeps the shadows of heterogeneities sharp too
-    "wide": DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # unless it is undone as the tallies are merged
-    "sources": 2 * DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2,  # deposited as a source, and again as secondaries
-}
 _NO_CHANNELS, _ALL_CHANNELS = np.zeros(0, np.int64), np.array([CHANNELS_SUM])
 
 
@@ -130,7 +125,9 @@ def transport(
         stages.append(merged(tallies[grid], sampled, finish, stages[-1] if stages else None, workers))
         energy.deposited += stages[-1].inside_mev
         energy.escaped += stages[-1].beside_mev
-    return FieldValues(stages[2].values, stages[1].values, energy, layout.resolution.coarse_planes)
+    return FieldValues(
+        stages[2].values, stages[1].values, energy, layout.resolution.positive_weights(layout.short_cuts)
+    )
 
 
 def _spread(
@@ -162,6 +159,15 @@ def _is_sharpened(grid: str, layout: Layout) -> bool:
     return grid == "wide" and layout.resolution.sharpens_halo
 
 
+def _blur_cells2(grid: str, layout: Layout) -> float:
+    """The variance that tallying and reading add, and that nothing undoes."""
+    if grid == "narrow":  # undone as the dose grid is filled, which keeps the shadows of heterogeneities sharp too
+        return layout.resolution.positive_blur_cells2 if layout.short_cuts.checkerboard else 0.0
+    if grid == "sources":  # deposited as a source, and again as secondaries
+        return 2 * DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2
+    return 0.0 if _is_sharpened(grid, layout) else DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2
+
+
 def _march_bundle(
     ready_field: ReadyField,
     ready: ReadyLayer,
@@ -176,11 +182,10 @@ def _march_bundle(
     sampled, nodes = getattr(layout, bundle.grid), bundle.nodes
     tables = solution.group_fluence if is_source else lookups.tables[solution]
     table = tables.elastic if bundle.is_elastic else tables.core
-    blur_cells2 = 0.0 if _is_sharpened(bundle.grid, layout) else _BLUR_CELLS2[bundle.grid]
     spots = Spots(ready.layer.positions_mm, ready.layer.protons, bool(len(by_spot)))
     thinning = ready.thinning if bundle.grid == "narrow" else UNTHINNED
     cut = cut_sigmas(layout.area_mm2, bundle.is_elastic)
-    rays, node_of_ray, shares = launch(nodes, spots, sampled.fan, blur_cells2, cut, thinning)
+    rays, node_of_ray, shares = launch(nodes, spots, sampled.fan, _blur_cells2(bundle.grid, layout), cut, thinning)
     for block in ready_field.blocks:
         rays, node_of_ray = cross_block(rays, node_of_ray, nodes, sampled.fan, block, solution, ready.entrance)
     energy_rows = solution.unabsorbed_energy if bundle.is_elastic else solution.unscattered_energy

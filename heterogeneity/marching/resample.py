@@ -54,11 +54,12 @@ class FanValues(NamedTuple):
     values: np.ndarray  # [block, plane, row, column, channel]
 
 
-class CoarsePlanes(NamedTuple):
-    """Planes that are too thick, in dense matter, for a fall that may lie in them. A parabola would overshoot it."""
+class PositiveWeights(NamedTuple):
+    """Where a fall may be too steep for the cells. A parabola would overshoot it, so a straight line stands in."""
 
-    least_mass_mm: float  # their thickness times the density, in g/cm³
-    most_thickness_mm: float  # thicker ones hold no fall
+    least_mass_mm: float  # along the beam, in planes whose thickness times the density, in g/cm³, is above this
+    most_thickness_mm: float  # unless they are thicker than this, and so hold no fall
+    share_across: float  # across the beam, the weights go this share of the way to it
 
 
 class _Sampling(NamedTuple):
@@ -70,6 +71,7 @@ class _Sampling(NamedTuple):
     boxes: np.ndarray  # the centres of a voxel's equal parts, in voxels
     probes: np.ndarray  # the centres of a part's octants: [octant, (x, y, z) in voxels and then in the phantom's]
     variances: np.ndarray  # to add in x and in y, in cells squared
+    positive_share: float
     of_depth: np.ndarray  # every _PLANE_LOOKUP_MM: the narrow plane, and its continuous index in narrow and in wide
     of_plane: np.ndarray  # see `_plane_table`
     least_shares: np.ndarray
@@ -100,7 +102,7 @@ def mass_mean_adder(
     grid: Grid,
     least_shares: np.ndarray,
     faint: float,
-    coarse_planes: CoarsePlanes,
+    positive: PositiveWeights,
 ) -> Callable[[Runs, np.ndarray], None]:
     """A function that adds to sums[block, slot, channel] the fans' values over the mass of each voxel of some runs.
 
@@ -125,8 +127,9 @@ def mass_mean_adder(
         boxes.copy("C"),
         np.hstack([octants, octants @ to_phantom[:3]]).astype(np.float32, order="C"),
         variances_mm2[:2] / fan.pitch_mm**2 - DEPOSIT_BLUR_CELLS2,  # the deposit has blurred the tallies already
+        positive.share_across,
         _depth_table(fan, wide.fan),
-        _plane_table(fan.edges_mm, variances_mm2[2], coarse_planes),
+        _plane_table(fan.edges_mm, variances_mm2[2], positive),
         least_shares,
         faint if len(boxes) == 1 else 0.0,  # a large voxel's centre says little of it
     )
@@ -152,20 +155,20 @@ def _depth_table(narrow: FanGrid, wide: FanGrid) -> np.ndarray:
     return table
 
 
-def _plane_table(edges_mm: np.ndarray, variance_mm2: float, coarse: CoarsePlanes) -> np.ndarray:
+def _plane_table(edges_mm: np.ndarray, variance_mm2: float, positive: PositiveWeights) -> np.ndarray:
     """[(the plane before, the one after, its own), plane, 4].
 
     A neighbour has its weight in a box of this variance, as three terms in the distance from the plane's centre, and
     then its weight per mm of that distance on a straight line. The plane itself has its centre, and the density above
-    which it is coarse.
+    which it keeps its weights positive.
     """
     own_mm, centres_mm = np.diff(edges_mm), (edges_mm[1:] + edges_mm[:-1]) / 2
     table, terms = np.zeros((3, len(own_mm), 4), np.float32), parabola_terms(edges_mm).swapaxes(0, 1)
     terms[..., 0] += variance_mm2 * terms[..., 2]
     table[:2, :, :3] = terms
     table[0, 1:, 3], table[1, :-1, 3] = -1 / np.diff(centres_mm), 1 / np.diff(centres_mm)
-    limits = np.minimum(coarse.least_mass_mm / own_mm, _NO_LIMIT)
-    table[2, :, 0], table[2, :, 1] = centres_mm, np.where(own_mm < coarse.most_thickness_mm, limits, _NO_LIMIT)
+    limits = np.minimum(positive.least_mass_mm / own_mm, _NO_LIMIT)
+    table[2, :, 0], table[2, :, 1] = centres_mm, np.where(own_mm < positive.most_thickness_mm, limits, _NO_LIMIT)
     return table
 
 
@@ -372,8 +375,10 @@ def _find_box_weights(fan: FanGrid, sampling: _Sampling, centre_mm: Any, mass: A
     column, row = _position(fan, x_mm, y_mm, z_mm)
     column, row = clipped(column, 0.5, fan.columns - 1.501), clipped(row, 0.5, fan.rows - 1.501)
     nearest_column, nearest_row, plane = floor(column + 0.5), floor(row + 0.5), _planes_at(sampling, fan, z_mm)[0]
-    across = three_weights(column - nearest_column, sampling.variances[0])
-    along = three_weights(row - nearest_row, sampling.variances[1])
+    across, along = (
+        _weights_across(column - nearest_column, 0, sampling),
+        _weights_across(row - nearest_row, 1, sampling),
+    )
     onward = _onward_weights(sampling.of_plane, plane, z_mm, mass * (1 / len(_OCTANTS)))
     for i in range(3):
         store(numbers, _WEIGHTS + i * WIDTH, across[i])
@@ -385,8 +390,15 @@ def _find_box_weights(fan: FanGrid, sampling: _Sampling, centre_mm: Any, mass: A
 
 
 @inlined
+def _weights_across(off: Any, axis: int, sampling: _Sampling) -> Any:
+    """A straight line has the least variance that positive weights can have."""
+    lacking = at_least(at_least(off, 0 - off) - off * off - sampling.variances[axis], 0)
+    return three_weights(off, lacking * sampling.positive_share + sampling.variances[axis])
+
+
+@inlined
 def _onward_weights(of_plane: np.ndarray, plane: Any, z_mm: Any, density: Any) -> Any:
-    """Those of the parabola. In `CoarsePlanes` they are those of a straight line, if one would be negative."""
+    """Those of the parabola. Where one may not be negative and would be, those of a straight line."""
     size = of_plane.shape[1] * 4
     back, on, own = (
         gather_rows(of_plane, 0, plane),

@@ -33,7 +33,7 @@ def test_the_threads_change_only_the_rounding():
     assert np.abs(one.dose_gy - three.dose_gy).max() < 1e-4 * one.dose_gy.max()
 
 
-@pytest.mark.parametrize(("everywhere", "most_share"), [(False, 0.6), (True, 0.35)])
+@pytest.mark.parametrize(("everywhere", "most_share"), [(False, 0.6), (True, 0.42)])
 def test_four_nodes_of_a_thinned_lattice_add_up_to_the_whole_gaussian(everywhere, most_share):
     fan = FanGrid(np.zeros(3), np.eye(3), np.zeros(2), 1.0, -20, -20, 40, 40, np.array([0.0, 1]))
     nodes, spots = np.zeros(4, NODE), Spots(np.array([[0.3, -0.2]]), np.array([1000.0]), False)

@@ -3,11 +3,11 @@
 Outside its `bounds` (first row, end row, first column, end column) the plane is zero.
 """
 
+from typing import Any
+
 import numpy as np
 
-from heterogeneity.marching.simd import WIDTH, leaf_kernel, load, splat, store
-
-_NOTCH_REACH = 3  # cells
+from heterogeneity.marching.simd import WIDTH, add_scaled, inlined, leaf_kernel, load, splat, store
 
 
 @leaf_kernel
@@ -29,26 +29,24 @@ def sharpen(values: np.ndarray, plane: int, bounds: np.ndarray, variance_cells2:
 
 
 @leaf_kernel
-def remove_checkerboard(values: np.ndarray, plane: int, bounds: np.ndarray) -> None:
-    """Multiply the spectrum by 1 − sin⁶(k/2) along both axes, and widen the bounds.
+def remove_checkerboard(values: np.ndarray, plane: int, bounds: np.ndarray, spare: np.ndarray) -> None:
+    """Multiply the spectrum of the inner cells by 1 − sin²(kx/2)·sin²(ky/2). `spare` has room for one plane.
 
-    That takes out what alternates from cell to cell, and keeps all moments up to the fifth.
+    That takes out what alternates like a checkerboard. It keeps moments up to the third, and edges along an axis.
     """
     blocks, planes, rows, columns, _ = values.shape
-    if bounds[1] <= bounds[0]:
-        return
-    bounds[0], bounds[1] = max(bounds[0] - _NOTCH_REACH, 0), min(bounds[1] + _NOTCH_REACH, rows)
-    bounds[2], bounds[3] = max(bounds[2] - _NOTCH_REACH, 0), min(bounds[3] + _NOTCH_REACH, columns)
-    height, width = bounds[1] - bounds[0], bounds[3] - bounds[2]
+    first_row, end_row, row_size = max(bounds[0], 1), min(bounds[1], rows - 1), columns * WIDTH
+    left, right = max(bounds[2], 1) * WIDTH, min(bounds[3], columns - 1) * WIDTH
     for block in range(blocks):
-        corner = ((block * planes + plane) * rows + bounds[0]) * columns + bounds[2]
-        for lines, across, cells, along in ((height, columns, width, 1), (width, 1, height, columns)):
-            for line in range(lines):
-                first, step = (corner + line * across) * WIDTH, along * WIDTH
-                a = b = c = d = e = f = splat(0)
-                for ahead in range(cells + _NOTCH_REACH):
-                    g = load(values, first + ahead * step) if ahead < cells else splat(0)
-                    if ahead >= _NOTCH_REACH:
-                        value = d * (44 / 64) + (c + e) * (15 / 64) - (b + f) * (6 / 64) + (a + g) * (1 / 64)
-                        store(values, first + (ahead - _NOTCH_REACH) * step, value)
-                    a, b, c, d, e, f = b, c, d, e, f, g
+        first = (block * planes + plane) * rows * row_size
+        for row in range(first_row - 1, end_row + 1):
+            for at in range(row * row_size + left, row * row_size + right, WIDTH):
+                store(spare, at, _curvature(values, first + at, WIDTH))
+        for row in range(first_row, end_row):
+            for at in range(row * row_size + left, row * row_size + right, WIDTH):
+                add_scaled(values, first + at, _curvature(spare, at, row_size), -1 / 16)
+
+
+@inlined
+def _curvature(values: np.ndarray, at: int, step: int) -> Any:
+    return load(values, at - step) + load(values, at + step) - load(values, at) * 2

@@ -12,7 +12,7 @@ from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
 from heterogeneity.marching.legs import THICK_PER_LEG, Legs
 from heterogeneity.marching.parabolas import thin_plane_weights
-from heterogeneity.marching.resample import CoarsePlanes, FanValues, three_weights
+from heterogeneity.marching.resample import FanValues, PositiveWeights, three_weights
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
@@ -44,7 +44,7 @@ class FieldValues(NamedTuple):
     narrow: FanValues  # everything
     wide: FanValues  # the halo alone
     energy: FieldEnergy
-    coarse_planes: CoarsePlanes
+    positive_weights: PositiveWeights
 
 
 class Merged(NamedTuple):
@@ -134,6 +134,7 @@ def _merge(
 ) -> tuple[float, float]:
     (fan, values), inside_mev, beside_mev = own.values, 0.0, 0.0
     lines = np.empty((added_fan.rows + 1, added_fan.columns, WIDTH), np.float32)
+    spare = np.empty((fan.rows * finish.has_checkerboard, fan.columns, WIDTH), np.float32)
     starts, weights = np.empty(fan.columns, np.int64), np.empty((fan.columns, 3), np.float32)
     for plane in range(first, end):
         _add_up(tallies, plane, plane + 1, own.bounds)
@@ -148,7 +149,7 @@ def _merge(
         if finish.sharpens:
             sharpen(values, plane, bounds, DEPOSIT_BLUR_CELLS2 + SPLINE_BLUR_CELLS2)
         if finish.has_checkerboard:
-            remove_checkerboard(values, plane, bounds)
+            remove_checkerboard(values, plane, bounds, spare)
         if len(added.planes) and added_fan.pitch_mm == fan.pitch_mm:
             _add_planes(added, values, plane, bounds)
         elif len(added.planes):

@@ -77,7 +77,7 @@ def voxel_adder(
 ) -> Callable[[Runs, np.ndarray], None]:
     """`mass_mean_adder` for a field, with its `least_shares`."""
     return mass_mean_adder(
-        field.narrow, field.wide, media.phantom, media.for_dose, grid, shares, faint, field.coarse_planes
+        field.narrow, field.wide, media.phantom, media.for_dose, grid, shares, faint, field.positive_weights
     )
 
 

@@ -16,7 +16,7 @@ from heterogeneity.marching.simd import (
 )
 
 CUT_SIGMAS = 3.2  # the 0.6% of a Gaussian beyond goes to the points within
-# At each of these distances from the nearest spot, a thinned rim loses half of its rays, down to one in four.
+# A thinned rim keeps every second ray from the first distance to the nearest spot on, and every fourth from the second.
 _RIM_SIGMAS = (1.7, 2.3)
 
 
@@ -129,7 +129,8 @@ def _find_rim(thinning: Thinning, left: int, below: int, sigma_x: float, sigma_y
         for j in range(max(math.ceil(y - reach_y), 0), min(math.floor(y + reach_y) + 1, rows)):
             for i in range(max(math.ceil(x - reach_x), 0), min(math.floor(x + reach_x) + 1, columns)):
                 off2 = ((i - x) / sigma_x) ** 2 + ((j - y) / sigma_y) ** 2
-                rim[j, i] = min(rim[j, i], everywhere + (off2 > _RIM_SIGMAS[0] ** 2) + (off2 > _RIM_SIGMAS[1] ** 2))
+                halvings = (everywhere | (off2 > _RIM_SIGMAS[0] ** 2)) + (off2 > _RIM_SIGMAS[1] ** 2)
+                rim[j, i] = min(rim[j, i], halvings)
 
 
 @leaf_kernel
