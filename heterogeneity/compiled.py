@@ -8,7 +8,7 @@ import hashlib
 import re
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +39,24 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         kernel: Any = njit(**options)(function)
         if kernel is not function:  # as it is with NUMBA_DISABLE_JIT
-            kernel._cache = _KernelCache(function)  # what cache=True does; numba has no public hook for this
+            kernel._cache = _LateCache(function)  # what cache=True does; numba has no public hook for this
         return kernel
 
     return decorate
+
+
+class _LateCache:
+    """A `_KernelCache` that is made on first use. Each takes a millisecond, and a run calls few of the kernels."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @cached_property
+    def _cache(self) -> "_KernelCache":
+        return _KernelCache(self._function)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
 
 
 class _KernelCache(FunctionCache):

@@ -22,20 +22,18 @@ from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.nuclear.emission import emission_tables
 from dbs_plugin.engine.progress import Progress
 from dbs_plugin.engine.results import Deposition, EnergyBalance
-from dbs_plugin.engine.scoring.bins import tallied_bins
 from dbs_plugin.engine.scoring.channels import (
-    GROUP_WIDTH_MEV,
-    Channels,
     EnergyFunction,
-    bin_channels,
     dose_channels,
     group_count,
+    highest_channel_mev,
 )
 from dbs_plugin.engine.scoring.tallies import FieldEnergy
-from dbs_plugin.engine.scoring.voxel_moments import FIRST_MEAN_MAP, VoxelMoments, add_exactly, bytes_per_voxel, new_sums
+from dbs_plugin.engine.scoring.voxel_moments import FIRST_MEAN_MAP, VoxelMoments, bytes_per_voxel
 from dbs_plugin.engine.settings import Quality, Settings
 from dbs_plugin.engine.solution import Solution, highest_energy_mev
 from dbs_plugin.engine.source.apertures import blocks_of
+from dbs_plugin.engine.spectra import SpectrumTally
 from dbs_plugin.engine.transport import Lookups, tally_bytes, transport
 from dbs_plugin.engine.workers import Workers
 from dicom_io.errors import InputError
@@ -44,8 +42,6 @@ from heterogeneity.grid import Grid
 from heterogeneity.marching.runs import Runs
 from heterogeneity.phantom import Phantom
 
-_BINS_PER_PASS = 48  # bounds the tallies' memory
-_BYTES_PER_BIN = 12  # a float32 as it is tallied, joined and divided
 _UNSTOPPED_WARNING_SHARE = 0.02
 _UNACCOUNTED_WARNING_SHARE = 0.02
 _BLOCKED_WARNING_SHARE = 0.01
@@ -78,8 +74,7 @@ class PlanEngine:
         self._weightings = dict(weightings or {})
         self._energies = list(dict.fromkeys(_energy_of(layer) for field in self.fields for layer in field.layers))
         self._groups = group_count(max(highest_energy_mev(*energy[:2]) for energy in self._energies))
-        self._highest_mev = GROUP_WIDTH_MEV * (self._groups + 2)
-        self._channels = dose_channels(self._highest_mev, self.settings, self._weightings)
+        self._channels = dose_channels(highest_channel_mev(self._groups), self.settings, self._weightings)
         self._solutions: dict[_Energy, Solution] = {}
         self._dose_lookups: Lookups | None = None
 
@@ -107,10 +102,11 @@ class PlanEngine:
                 lit_bytes = voxel_bytes * whole.new_voxel_count(ready.layout.wide.fan)
                 require_memory(lit_bytes + tally_bytes(ready, lookups), f"Beam {ready.field.beam_number}", remedy)
                 values = transport(ready, lookups, workers, done.part(self._share(ready.field)))
-                for moments in filter(None, (whole, of_beam.get(ready.field.beam_number))):
-                    moments.add(values, workers)
                 records.append((ready.field, values.energy, ready.layout.warnings))
-                del ready, values  # the next field needs the memory
+                del ready  # the dose grid and the next field need the memory
+                for moments in filter(None, (whole, of_beam.get(field.beam_number))):
+                    moments.add(values, workers)
+                del values
             beams = {
                 number: self._deposition(moments, [r for r in records if r[0].beam_number == number], workers)
                 for number, moments in of_beam.items()
@@ -138,23 +134,9 @@ class PlanEngine:
         runs, media = _runs_of(mask, grid).packed(), PhantomMedia(phantom)
         with Workers(self.settings.threads) as workers:
             self._solve(workers)
-            bins = tallied_bins(edges_mev, min(solution.range_mm for solution in self._solutions.values()))
-            needed_bytes = _BYTES_PER_BIN * len(edges_mev) * int(runs.lengths.sum())
-            require_memory(needed_bytes, "The spectra", "choose smaller structures or a coarser --grid")
-            firsts = range(0, len(bins.edges_mev) - 1, _BINS_PER_PASS)
-            passes = [
-                bin_channels(self._highest_mev, self.settings, bins.edges_mev[i:][: _BINS_PER_PASS + 1]) for i in firsts
-            ]
-            sums = [new_sums(len(channels.values), int(runs.lengths.sum())) for channels in passes]
-            wanted = [
-                (self._lookups(one, workers), own) for one, own in zip(passes, sums, strict=True) if one.values.any()
-            ]
-            for field in self.fields if len(runs.lengths) else ():
-                ready = self._ready_field(field, media, grid, workers)
-                for lookups, own in wanted:
-                    require_memory(tally_bytes(ready, lookups), "The spectra", "choose a coarser --grid")
-                    add_exactly(transport(ready, lookups, workers), media, grid, runs, own, workers)
-        return np.hstack([block for own in sums for block in own])[:, : len(bins.division)] @ bins.division
+            tally = SpectrumTally(edges_mev, self._solutions.values(), self._groups, self.settings)
+            fields = (self._ready_field(field, media, grid, workers) for field in self.fields)
+            return tally.fluence_mm2(fields, media, grid, runs, workers)
 
     def influence(self, phantom: Phantom, grid: Grid, progress: Report | None = None) -> tuple[Any, Any]:
         """Sparse dose in Gy and dose × LETd in Gy·keV/µm, per proton: [voxel in C order, spot in the fields' order]."""
@@ -221,14 +203,12 @@ class PlanEngine:
             solutions = workers.run(partial(Solution, *energy) for energy in self._energies)
             self._solutions = dict(zip(self._energies, solutions, strict=True))
 
-    def _lookups(self, channels: Channels, workers: Workers) -> Lookups:
-        emission, solutions = emission_tables(channels, self._groups), self._solutions.values()
-        tables = workers.run(partial(solution.tables, channels, emission.local) for solution in solutions)
-        return Lookups(dict(zip(solutions, tables, strict=True)), emission.kernels, not channels.has_dose)
-
     def _lookups_for_dose(self, workers: Workers) -> Lookups:
         self._solve(workers)
-        self._dose_lookups = self._dose_lookups or self._lookups(self._channels, workers)
+        if not self._dose_lookups:
+            emission, solutions = emission_tables(self._channels, self._groups), self._solutions.values()
+            tables = workers.run(partial(solution.tables, self._channels, emission.local) for solution in solutions)
+            self._dose_lookups = Lookups(dict(zip(solutions, tables, strict=True)), emission.kernels, False)
         return self._dose_lookups
 
     def _ready_field(

@@ -20,7 +20,7 @@ from heterogeneity.materials import WATER
 _INTERVALS = 600
 _DOSE_ROWS_PER_INTERVAL = 4  # more would crowd the cache
 _LAST_PROTONS_SHARE = 2e-4
-_LEAST_BIN_SHARE = 1e-7  # of the protons
+_LEAST_BIN_SHARE = 1e-4  # of the most that a bin holds at any depth
 _SPREAD_SIGMAS = 4.5
 # Beyond the mean range, rates are held at this share of it: those still moving there are the less straggled.
 _LEAST_RESIDUAL_RANGE = 0.01
@@ -88,7 +88,7 @@ class Solution:
             values = values[: len(local)]
         rises = self._rises(channels.energy_mev, values)
         if not channels.has_dose:  # most bins are all but empty at any one depth, and rays skip those that are
-            rises[rises < _LEAST_BIN_SHARE * self.step_mm] = 0
+            rises[np.abs(rises) < _LEAST_BIN_SHARE * np.abs(rises).max(axis=0)] = 0
         return self._tables(rises[:, : len(local)], rises[:, -len(local) :], _DOSE_ROWS_PER_INTERVAL)
 
     def _depth_of_last_protons_mm(self) -> float:

@@ -104,11 +104,16 @@ def deposit(
 ) -> None:
     """Add the queued deposits to a plane of the tally. A block of the table rises only between reaches[block]."""
     _, planes, rows, columns, _ = tally.shape
-    size = rows * columns * WIDTH
+    size, nearest, farthest = rows * columns * WIDTH, np.int32(table.shape[1] * WIDTH), np.int32(0)
+    for i in range(count if len(table) > 1 else 0):
+        nearest, farthest = (
+            min(nearest, indices[np.uint64(_NEAR_ROW + i)]),
+            max(farthest, indices[np.uint64(_FAR_ROW + i)]),
+        )
     for block in range(len(table)):
         first_row, first_cell = block * table.shape[1] * WIDTH, (block * planes + plane) * size
         start, end = reaches[block, 0] * WIDTH, reaches[block, 1] * WIDTH
-        for i in range(count):
+        for i in range(count if len(table) == 1 or (nearest < end and farthest > start) else 0):
             near, far = indices[_NEAR_ROW + i], indices[_FAR_ROW + i]
             if len(table) == 1 or (near < end) & (far > start):
                 _share_out(

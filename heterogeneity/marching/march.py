@@ -112,12 +112,21 @@ def _move_rays(source: np.ndarray, target: np.ndarray, from_mm: float, kinked: b
 
 
 @inlined
-def _goes_on(rays: np.ndarray, at: int, table: DepthTable, kinked: bool) -> bool:
-    """Whether any ray of a group has yet to reach the table's end."""
+def _last_rise_mm(table: DepthTable) -> float:
+    """The depth beyond which rays have nothing more to give."""
+    last_row = 0
+    for block in range(len(table.reaches)):
+        last_row = max(last_row, table.reaches[block, 1])
+    return table.step_mm * (len(table.rates) - 1) * (last_row / (table.cumulative.shape[1] - 1))
+
+
+@inlined
+def _goes_on(rays: np.ndarray, at: int, end_mm: float, kinked: bool) -> bool:
+    """Whether any ray of a group has yet to reach a depth."""
     depth = load(rays, at + DEPTH * WIDTH) + straggle_mm(rays, at)
     if kinked:
         depth += load(rays, at + RECOIL_DEPTH * WIDTH) - load(rays, at + PEAK_SPAN * WIDTH) * 0.5
-    return any_below(depth, table.step_mm * (len(table.rates) - 1))
+    return any_below(depth, end_mm)
 
 
 @inlined
@@ -146,12 +155,12 @@ def _march_planes(
     edges_mm, live_count = fan.edges_mm, len(rays)
     for i in range(live_count):
         live[i] = i * GROUP_SIZE
-    first_tallied = 0
+    first_tallied, end_mm = 0, _last_rise_mm(table)
     while live_count and first < last_end:
         waiting, live_count = live_count, 0
         for i in range(waiting):
             live[live_count] = live[i]
-            live_count += _goes_on(rays, live[i], table, kinked)
+            live_count += _goes_on(rays, live[i], end_mm, kinked)
         end = _stride_end(edges_mm, first, last_end, most_stride_mm)
         next_end = _stride_end(edges_mm, end, last_end if end < last_end else len(edges_mm) - 1, most_stride_mm)
         length_mm, turn_mm = edges_mm[end] - edges_mm[first], (edges_mm[next_end] - edges_mm[first]) / 2

@@ -13,7 +13,6 @@ from dbs_plugin.physics.constants import GY_PER_MEV_MM3
 LET_EDGES_KEV_UM = np.geomspace(0.2, 100, 109)
 
 _PARTS_OF_A_BIN = 32
-_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,36 +86,6 @@ class Spectra:
     @property
     def let_t_kev_um(self) -> np.ndarray:
         return _ratio(self._moment(1), self._moment(0))
-
-
-def settled(edges_mev: np.ndarray, fluence_mm2: np.ndarray) -> Spectra:
-    """Spectra with no negative bin, and the same dose and LETd.
-
-    The engine's interpolation undershoots a little beside a sharp edge, and clipping that would add dose.
-    """
-    spectra = Spectra(edges_mev, fluence_mm2.copy())
-    track_kev_um = spectra._lets_kev_um.mean(1)
-    dose_kev_um = (spectra._lets_kev_um**2).mean(1) / track_kev_um
-    rows = np.flatnonzero((fluence_mm2 < 0).any(1))
-    for part in np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1):
-        doses = fluence_mm2[part] * track_kev_um
-        spectra.fluence_mm2[part] = _tilted(_evened(doses), dose_kev_um, doses @ dose_kev_um) / track_kev_um
-    return spectra
-
-
-def _evened(doses: np.ndarray) -> np.ndarray:
-    """The nearest bins make up for a negative one: the running sum becomes the mean of its monotone envelopes."""
-    sums = np.cumsum(doses, 1)
-    sums = np.clip(sums, 0, np.maximum(sums[:, -1:], 0))
-    return np.diff(np.maximum.accumulate(sums, 1) + np.minimum.accumulate(sums[:, ::-1], 1)[:, ::-1], prepend=0) / 2
-
-
-def _tilted(doses: np.ndarray, lets_kev_um: np.ndarray, dose_lets: np.ndarray) -> np.ndarray:
-    """Each row times a straight line in LET that keeps its sum and restores its dose × LET, as far as signs allow."""
-    offsets_kev_um = lets_kev_um - _ratio(doses @ lets_kev_um, doses.sum(1))[:, None]
-    slopes = _ratio(dose_lets - doses @ lets_kev_um, (doses * offsets_kev_um**2).sum(1))
-    changes = slopes[:, None] * offsets_kev_um * (doses > 0)
-    return doses * (1 + changes / np.maximum(-changes.min(1, keepdims=True), 1))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dbs_plugin.analysis.spectra.binned import settled
 from dbs_plugin.analysis.spectra.result import SpectraData
+from dbs_plugin.analysis.spectra.settling import settled
 from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.job.result import ComputedDose

@@ -36,7 +36,7 @@ class Kernels(NamedTuple):
     """Per unit of group fluence and mm of water."""
 
     remaining: np.ndarray  # [kind, group, polar, block, depth node, channel]: minus what is yet to be deposited
-    reach: np.ndarray  # [group, polar]: the first node at which nothing remains
+    reach: np.ndarray  # [group, polar, block]: the first node at which nothing remains
     tangents: np.ndarray  # [polar, level]: the slopes of a band's rays, at even cumulative shares
     local: np.ndarray  # [kind, group, block, channel]: what stays at the collision, elastic recoils apart
     totals: np.ndarray  # the same, and all that the secondaries deposit
@@ -145,11 +145,13 @@ def emission_tables(channels: Channels, groups: int) -> Emission:
     in_water[:, DOSE] += [product.recoil_mev_mm * channels.has_dose for product in products]
     reach = np.count_nonzero(track_mm > _DROPPED_TRACK_SHARE * track_mm[:, :, :1], axis=2).clip(1, DEPTH_NODES - 1)
     remaining *= (np.arange(DEPTH_NODES) < reach[:, :, None])[:, :, None, :, None]
+    of_blocks = np.max(remaining.any(axis=(0, 5)) * np.arange(1, DEPTH_NODES + 1), axis=3)
     local_rows = [np.interp(channels.energy_mev, knots_mev, row, left=0) for row in in_water.T[: len(channels.values)]]
     of_groups = local[:, -groups:].copy()
     neutral_mev = np.pad(neutral_mev, ((0, 0), (0, -groups % WIDTH))).astype(np.float32)
     return Emission(
-        Kernels(remaining, reach, _band_tangents(), of_groups, totals + of_groups, neutral_mev), np.array(local_rows)
+        Kernels(remaining, of_blocks, _band_tangents(), of_groups, totals + of_groups, neutral_mev),
+        np.array(local_rows),
     )
 
 

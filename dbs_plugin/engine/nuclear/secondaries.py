@@ -89,6 +89,7 @@ class _Scratch(NamedTuple):
     cells: np.ndarray  # [cell, (row, column, highest group, first node at which nothing remains)]
     amounts: np.ndarray  # [cell, kind, group]: the fluence times the thickness of equivalent water
     table: np.ndarray  # [block, cell × depth node, channel]
+    reaches: np.ndarray  # [block]: the first node at which nothing remains in any cell
     state: np.ndarray  # [group of eight rays, quantity and lane]
     live: np.ndarray
     indices: np.ndarray
@@ -123,6 +124,7 @@ def spread(
         np.empty((QUEUE_GROUPS, 4), np.int64),
         np.zeros((QUEUE_GROUPS, *kernels.totals.shape[:2]), np.float32),
         np.zeros((blocks, QUEUE_GROUPS * DEPTH_NODES + 1, WIDTH), np.float32),
+        np.zeros(blocks, np.int64),
         np.empty((QUEUE_GROUPS, _QUANTITIES), np.float32),
         np.empty(QUEUE_GROUPS, np.int64),
         indices,
@@ -217,6 +219,8 @@ def _emit(
     """Follow the secondaries of a batch of so many cells."""
     source_mm, groups = sources.z_mm[slab], -(-count * scratch.rays_per_band // WIDTH)
     for polar in range(_POLARS):
+        for block in range(len(scratch.reaches)):
+            scratch.reaches[block] = 0
         for cell in range(count):
             _mix_kernels(kernels, polar, cell, scratch)
         _place_rays(count, groups, scratch)
@@ -285,7 +289,9 @@ def _mix_kernels(kernels: Kernels, polar: int, cell: int, scratch: _Scratch) -> 
     size, blocks = remaining.size // len(remaining), remaining.shape[3]
     own[_REACH] = 0
     for group in range(own[_TOP] + 1):
-        own[_REACH] = max(own[_REACH], kernels.reach[group, polar])
+        for block in range(blocks):
+            own[_REACH] = max(own[_REACH], kernels.reach[group, polar, block])
+            scratch.reaches[block] = max(scratch.reaches[block], kernels.reach[group, polar, block])
     for block in range(blocks):
         first = (block * table.shape[1] + cell * DEPTH_NODES) * WIDTH
         for node in range(own[_REACH] + 1):
@@ -294,7 +300,7 @@ def _mix_kernels(kernels: Kernels, polar: int, cell: int, scratch: _Scratch) -> 
             hydrogen, carbon = amounts[HYDROGEN, group], amounts[CARBON, group]
             oxygen, calcium = amounts[OXYGEN, group], amounts[CALCIUM, group]
             start = ((group * _POLARS + polar) * blocks + block) * DEPTH_NODES * WIDTH
-            for node in range(kernels.reach[group, polar] if hydrogen + carbon + oxygen + calcium > 0 else 0):
+            for node in range(kernels.reach[group, polar, block] if hydrogen + carbon + oxygen + calcium > 0 else 0):
                 at, to = start + node * WIDTH, first + node * WIDTH
                 value = load(remaining, HYDROGEN * size + at) * hydrogen
                 value += load(remaining, CARBON * size + at) * carbon
@@ -350,7 +356,7 @@ def _follow(
     tally: np.ndarray,
 ) -> None:
     """March a band's rays, until those of each of so many groups have stopped or left the grid."""
-    _, slopes, _, _, table, state, live, indices, parts, energy_mev, split = scratch
+    _, slopes, _, _, table, reaches, state, live, indices, parts, energy_mev, split = scratch
     edges_mm, divergence, plane_size = fan.edges_mm, fan.divergence_per_mm, fan.rows * fan.columns * PROPERTIES
     for plane in range(first_plane, len(edges_mm) - 1):
         if count == 0:
@@ -361,7 +367,7 @@ def _follow(
         flight = (z_mm - source_mm) / fan.pitch_mm
         across = load(slopes, polar * 2 * WIDTH) * (flight / (1 + z_mm * divergence[0]))
         along = load(slopes, (polar * 2 + 1) * WIDTH) * (flight / (1 + z_mm * divergence[1]))
-        left = 0
+        left, nearest = 0, splat(DEPTH_NODES)
         for i in range(count):
             at = live[i] * _QUANTITIES
             column, row = across + load(state, at + _FROM_COLUMN), along + load(state, at + _FROM_ROW)
@@ -372,6 +378,7 @@ def _follow(
             far, cell = at_most(sqrt(depth * (1 / DEPTH_UNIT_MM)), load(state, at + _END)), load(state, at + _FROM_CELL)
             store(state, at + _DEPTH, depth)
             store(state, at + _POSITION, far)
+            nearest = at_most(nearest, near)
             mean = load(state, at + _WEIGHT) / (stopping * thickness_mm)
             enqueue(indices, parts, i * WIDTH, fan.columns, column, row, mean)
             enqueue_positions(indices, parts, i * WIDTH, near + cell * DEPTH_NODES, far + cell * DEPTH_NODES)
@@ -381,7 +388,10 @@ def _follow(
                 left += 1
             else:
                 energy_mev[ESCAPING] += _remaining_mev(state, at, table)
-        deposit_interpolated(indices, parts, count * WIDTH, table, split, tally, plane)
+        blocks = len(table)  # in a spectrum, the last ones are the first to run out
+        while blocks > 1 and not (any_below(nearest, reaches[blocks - 1]) or len(split.channels)):
+            blocks -= 1
+        deposit_interpolated(indices, parts, count * WIDTH, table[:blocks], split, tally, plane)
         count = left
 
 

@@ -78,6 +78,11 @@ def group_count(highest_mev: float) -> int:
     return max(1, math.ceil(highest_mev / GROUP_WIDTH_MEV) - 1)
 
 
+def highest_channel_mev(groups: int) -> float:
+    """Where the last of so many groups ends."""
+    return GROUP_WIDTH_MEV * (groups + 2)
+
+
 def group_shares(energy_mev: np.ndarray, groups: int) -> np.ndarray:
     """[group, energy]"""
     return np.maximum(1 - np.abs(energy_mev / GROUP_WIDTH_MEV - np.arange(2, groups + 2)[:, None]), 0)
