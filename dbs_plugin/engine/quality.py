@@ -84,7 +84,7 @@ class ShortCuts(NamedTuple):
     # The others leave a faint grain, which is lost beside the shadows of uneven matter.
     thin_rims: bool  # a layer's faint rim gets fewer rays
     checkerboard: bool  # a node gets half of its lattice everywhere
-    coarse_halo: bool  # elastic rays keep to the thick planes, and secondaries take half as many directions
+    coarse_halo: bool  # elastic rays keep to the thick planes, and secondaries take fewer directions
 
     @property
     def node_factor(self) -> float:

@@ -37,6 +37,7 @@ from heterogeneity.marching.march import Track, march
 from heterogeneity.marching.simd import WIDTH
 
 _TALLY_BUDGET_BYTES = 2**32  # every thread has tallies of its own; beyond this, fewer threads march
+_COARSE_RAYS_PER_BAND = 2  # of secondaries; a plan then differs by 0.03% rms of its maximum from one with eight
 _NO_CHANNELS, _ALL_CHANNELS = np.zeros(0, np.int64), np.array([CHANNELS_SUM])
 
 
@@ -144,12 +145,12 @@ def _spread(
     rates, z_mm = np.ascontiguousarray(layout.secondary.cells), fan.centres_mm()[2]
     groups = fluence[: len(fluence) - apart]
     in_patient = Sources(groups, rates, z_mm, np.diff(fan.edges_mm), np.zeros(len(cells)), fluence[-1])
-    rays_per_band = WIDTH // 2 if layout.short_cuts.coarse_halo else WIDTH
-    both = (shifter_sources(field, layers, fan, len(groups), apart), WIDTH), (in_patient, rays_per_band)
+    rays_per_band = _COARSE_RAYS_PER_BAND if layout.short_cuts.coarse_halo else WIDTH
+    both = shifter_sources(field, layers, fan, len(groups), apart), in_patient
     setting = len(tallies), fan, cells, kernels, screens_of(blocks, fan), by_spot
 
     def spread_share(thread: int) -> np.ndarray:
-        return np.sum([spread(*sources, thread, *setting, tallies[thread]) for sources in both], axis=0)
+        return np.sum([spread(sources, rays_per_band, thread, *setting, tallies[thread]) for sources in both], axis=0)
 
     return np.sum(workers.run(partial(spread_share, i) for i in range(len(tallies))), axis=0).tolist()
 

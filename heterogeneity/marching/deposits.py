@@ -79,16 +79,30 @@ def enqueue_points(indices: np.ndarray, at: int, points: Any) -> None:
 
 
 @inlined
-def _share_out(indices: np.ndarray, parts: np.ndarray, i: int, value: Any, tally: np.ndarray, first_cell: int) -> None:
-    rows, columns = tally.shape[2], tally.shape[3]
-    lower = first_cell + indices[_CELL + i]
+def _cells(indices: np.ndarray, parts: np.ndarray, i: int) -> Any:
+    """The first of a deposit's four cells, and their shares."""
+    lower = spread_load(parts, _SHARE_00 + i), spread_load(parts, _SHARE_01 + i)
+    upper = spread_load(parts, _SHARE_10 + i), spread_load(parts, _SHARE_11 + i)
+    return indices[np.uint64(_CELL + i)], lower, upper
+
+
+@inlined
+def _share_out(cells: Any, value: Any, tally: np.ndarray, first_cell: int) -> None:
+    (cell, of_lower, of_upper), rows, columns = cells, tally.shape[2], tally.shape[3]
+    lower = first_cell + cell
     upper = lower + columns * WIDTH
     # The ray comes to nearly this cell in the next plane, which is too far off for the processor to guess.
     prefetch(tally, upper + rows * columns * WIDTH)
-    add_scaled(tally, lower, value, parts[_SHARE_00 + i])
-    add_scaled(tally, lower + WIDTH, value, parts[_SHARE_01 + i])
-    add_scaled(tally, upper, value, parts[_SHARE_10 + i])
-    add_scaled(tally, upper + WIDTH, value, parts[_SHARE_11 + i])
+    add_scaled(tally, lower, value, of_lower[0])
+    add_scaled(tally, lower + WIDTH, value, of_lower[1])
+    add_scaled(tally, upper, value, of_upper[0])
+    add_scaled(tally, upper + WIDTH, value, of_upper[1])
+
+
+@inlined
+def _rise(table: np.ndarray, first: int, near: int, far: int) -> Any:
+    """That of one channel, in every lane."""
+    return spread_load(table, first + far) - spread_load(table, first + near)
 
 
 @leaf_kernel
@@ -105,6 +119,15 @@ def deposit(
     """Add the queued deposits to a plane of the tally. A block of the table rises only between reaches[block]."""
     _, planes, rows, columns, _ = tally.shape
     size, nearest, farthest = rows * columns * WIDTH, np.int32(table.shape[1] * WIDTH), np.int32(0)
+    if len(table) == 1 and len(split.channels) == 2:  # the usual spot doses, which are an eighth quicker in one loop
+        first, second = split.channels[0], split.channels[1]
+        for i in range(count):
+            near, far, cells = indices[_NEAR_ROW + i], indices[_FAR_ROW + i], _cells(indices, parts, i)
+            of_spots = load(split.shares, indices[_POINT + i])
+            _share_out(cells, load(table, far) - load(table, near), tally, plane * size)
+            _share_out(cells, _rise(table, first, near, far) * of_spots, tally, (planes + plane) * size)
+            _share_out(cells, _rise(table, second, near, far) * of_spots, tally, (2 * planes + plane) * size)
+        return
     for i in range(count if len(table) > 1 else 0):
         nearest, farthest = (
             min(nearest, indices[np.uint64(_NEAR_ROW + i)]),
@@ -117,7 +140,10 @@ def deposit(
             near, far = indices[_NEAR_ROW + i], indices[_FAR_ROW + i]
             if len(table) == 1 or (near < end) & (far > start):
                 _share_out(
-                    indices, parts, i, load(table, first_row + far) - load(table, first_row + near), tally, first_cell
+                    _cells(indices, parts, i),
+                    load(table, first_row + far) - load(table, first_row + near),
+                    tally,
+                    first_cell,
                 )
     for which in range(len(split.channels)):
         channel = split.channels[which]
@@ -131,8 +157,8 @@ def deposit(
                     rise += load(table, start + far) - load(table, start + near)
                 rise = splat(total(rise))
             else:
-                rise = spread_load(table, first_row + far) - spread_load(table, first_row + near)
-            _share_out(indices, parts, i, rise * load(split.shares, indices[_POINT + i]), tally, first_cell)
+                rise = _rise(table, first_row, near, far)
+            _share_out(_cells(indices, parts, i), rise * load(split.shares, indices[_POINT + i]), tally, first_cell)
 
 
 @leaf_kernel
@@ -151,10 +177,10 @@ def deposit_interpolated(
             value -= (load(table, near + WIDTH) - load(table, near)) * parts[_NEAR_PART + i]
             if len(split.channels):
                 store(parts, _RISES + (block * count + i) * WIDTH, value)
-            _share_out(indices, parts, i, value, tally, first_cell)
+            _share_out(_cells(indices, parts, i), value, tally, first_cell)
     for which in range(len(split.channels)):
         block, lane = divmod(split.channels[which], WIDTH)
         first_cell = ((len(table) + which) * planes + plane) * size
         for i in range(count):
             rise = spread_load(parts, _RISES + (block * count + i) * WIDTH + lane)
-            _share_out(indices, parts, i, rise * load(split.shares, indices[_POINT + i]), tally, first_cell)
+            _share_out(_cells(indices, parts, i), rise * load(split.shares, indices[_POINT + i]), tally, first_cell)

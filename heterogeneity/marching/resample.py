@@ -14,6 +14,7 @@ from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.parabolas import parabola_terms
 from heterogeneity.marching.runs import Runs, map_to_beam, map_to_phantom, mapped
 from heterogeneity.marching.simd import (
+    LANE_NUMBERS,
     WIDTH,
     add_scaled,
     at_least,
@@ -37,7 +38,6 @@ _WIDEST_BOX_CELLS = 2.05  # three cells describe a box up to two wide; larger vo
 _PLANE_LOOKUP_MM = 0.1
 _NO_LIMIT = 1e30
 _OCTANTS = np.argwhere(np.ones((2, 2, 2))) - 0.5
-_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 
 # Offsets of vectors in `_Scratch.numbers`. The weights of a box and the densities in its octants take several.
 _RIGHT, _UP, _ON, _X, _Y, _Z, _MASS, _WHOLE_MASS, _WEIGHTS = range(0, 9 * WIDTH, WIDTH)
@@ -232,7 +232,7 @@ def _find_centres(
     narrow: FanGrid, wide: FanGrid, sampling: _Sampling, x: int, y: int, z: int, scratch: _Scratch
 ) -> None:
     """For eight voxels from x on: their fan, the first of the cells around each, and where it lies among those."""
-    x_mm, y_mm, z_mm = mapped(sampling.to_beam, load(_LANE_NUMBERS, 0) + x, y, z)
+    x_mm, y_mm, z_mm = mapped(sampling.to_beam, load(LANE_NUMBERS, 0) + x, y, z)
     column, row = _position(narrow, x_mm, y_mm, z_mm)
     is_near = from_zero_on(at_most(_within(column, 1.5, narrow.columns - 2.5), _within(row, 1.5, narrow.rows - 2.5)))
     ratio, is_far = narrow.pitch_mm / wide.pitch_mm, 1 - is_near

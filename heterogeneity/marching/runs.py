@@ -10,6 +10,7 @@ import numpy as np
 from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import PROPERTIES, FanGrid
 from heterogeneity.marching.simd import (
+    LANE_NUMBERS,
     WIDTH,
     at_least,
     at_most,
@@ -144,12 +145,12 @@ def _flagged_runs(
     for length in runs.lengths:
         room += (length + 1) // 2
     first_voxels, lengths, count = np.empty(room, np.int64), np.empty(room, np.int64), 0
-    places, steps = np.empty((2, sizes[0] + WIDTH), np.int32), np.arange(WIDTH).astype(np.float32)
+    places = np.empty((2, sizes[0] + WIDTH), np.int32)
     for run in range(len(runs.lengths)):
         line, first_x = divmod(runs.first_voxels[run], sizes[0])
         x_mm, y_mm, z_mm = mapped(to_beam, first_x, line % sizes[1], line // sizes[1])
         for first in range(0, runs.lengths[run], WIDTH):
-            step = load(steps, 0) + first
+            step = load(LANE_NUMBERS, 0) + first
             z = step * to_beam[0, 2] + z_mm
             column = (step * to_beam[0, 0] + x_mm) / ((z * fan.divergence_per_mm[0] + 1) * fan.pitch_mm)
             row = (step * to_beam[0, 1] + y_mm) / ((z * fan.divergence_per_mm[1] + 1) * fan.pitch_mm)

@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
@@ -16,6 +17,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from heterogeneity.compiled import compiled
 
 WIDTH = 8
+LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 
 intrinsic: Callable[..., Any] = extending.intrinsic  # its callers leave out the first parameter
 

@@ -14,13 +14,26 @@ import numpy as np
 
 from dbs_plugin.engine.influence.spot_groups import GroupDose
 from dbs_plugin.engine.workers import Workers, available_cores
-from heterogeneity.marching.simd import WIDTH, inlined, kernel, leaf_kernel
+from heterogeneity.marching.simd import (
+    LANE_NUMBERS,
+    WIDTH,
+    any_below,
+    at_most,
+    from_zero_on,
+    inlined,
+    kernel,
+    leaf_kernel,
+    load,
+    store,
+    total,
+)
 
 # Shares of a spot's peak. A voxel is far if no spot's dose is further from their mean than the first, which is then the
 # largest error of one spot alone, and if that mean is below the second, which keeps the far scale fine.
 _FAR_SPREAD_SHARE = 0.001
 _FAR_LEVEL_SHARE = 0.02
 _LARGEST_CODE = 2**15 - 1
+_LEAST_SCALED = 1e-30  # float32 cannot divide by much less
 _SLAB_VOXELS = 4096  # no run crosses a multiple of this, so that threads can divide the voxels there
 _MOST_THREADS = 8  # a product is bound by the memory's speed
 
@@ -56,53 +69,57 @@ def packed(dose: GroupDose) -> Packed:
     return Packed(dose.spots, *_pack(dose.voxels, dose.values, len(dose.spots), *levels_gy))
 
 
-@inlined
-def _mean(values: np.ndarray, quantity: int, i: int, spots: int) -> Any:
-    summed = np.float32(0)
-    for lane in range(WIDTH):
-        summed += values[quantity, i, lane]
-    return summed / spots
+@kernel
+def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, level_gy: float) -> Any:
+    near, far = np.empty(len(voxels), np.uint32), np.empty(len(voxels), np.uint32)
+    opens_run, near_count, far_count = np.empty(len(voxels), np.bool_), 0, 0
+    is_used, run_count, last_voxel = from_zero_on(spots - 1 - load(LANE_NUMBERS, 0)), 0, -2
+    for i in range(len(voxels)):
+        doses_gy = load(values, i * WIDTH)
+        mean_gy = total(doses_gy) / spots
+        off_gy = (doses_gy - mean_gy) * is_used
+        if any_below(at_most(off_gy, 0 - off_gy), -spread_gy) or mean_gy > level_gy:
+            near[near_count], near_count = i, near_count + 1
+        else:
+            far[far_count], opens_run[far_count] = i, voxels[i] != last_voxel + 1 or voxels[i] % _SLAB_VOXELS == 0
+            far_count, run_count, last_voxel = far_count + 1, run_count + opens_run[far_count], voxels[i]
+
+    near_voxels, run_voxels = np.empty(near_count, np.int32), np.empty(run_count, np.int32)
+    run_starts, run = np.empty(run_count + 1, np.int32), 0
+    for i in range(near_count):
+        near_voxels[i] = voxels[near[i]]
+    for i in range(far_count):
+        if opens_run[i]:
+            run_voxels[run], run_starts[run], run = voxels[far[i]], i, run + 1
+    run_starts[-1] = far_count
+
+    near_codes, far_codes = (
+        np.empty((len(values), near_count, WIDTH), np.int16),
+        np.empty((len(values), far_count), np.int16),
+    )
+    scales, kept = np.empty((len(values), 2)), np.empty(max(near_count * WIDTH, far_count), np.float32)
+    for quantity in range(len(values)):
+        first = quantity * values.shape[1] * WIDTH
+        for i in range(near_count):
+            store(kept, i * WIDTH, load(values, first + np.int64(near[i]) * WIDTH))
+        scales[quantity, 0] = _encode(kept, near_codes[quantity].reshape(-1))
+        for i in range(far_count):
+            kept[i] = total(load(values, first + np.int64(far[i]) * WIDTH)) * np.float32(1 / spots)
+        scales[quantity, 1] = _encode(kept, far_codes[quantity])
+    return near_voxels, near_codes, run_voxels, run_starts, far_codes, scales
 
 
 @kernel
-def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, level_gy: float) -> Any:
-    is_near, opens_run = np.empty(len(voxels), np.bool_), np.empty(len(voxels), np.bool_)
-    scales, near_count, run_count = np.zeros((len(values), 2)), 0, 0
-    for i in range(len(voxels)):
-        mean_gy, off_gy = _mean(values, 0, i, spots), 0.0
-        for spot in range(spots):
-            off_gy = max(off_gy, abs(values[0, i, spot] - mean_gy))
-        is_near[i] = off_gy > spread_gy or mean_gy > level_gy
-        follows = i > 0 and not is_near[i - 1] and voxels[i] == voxels[i - 1] + 1 and voxels[i] % _SLAB_VOXELS > 0
-        opens_run[i] = not is_near[i] and not follows
-        near_count, run_count = near_count + is_near[i], run_count + opens_run[i]
-        for quantity in range(len(values)):
-            if is_near[i]:
-                for spot in range(spots):
-                    scales[quantity, 0] = max(scales[quantity, 0], abs(values[quantity, i, spot]) / _LARGEST_CODE)
-            else:
-                scales[quantity, 1] = max(scales[quantity, 1], abs(_mean(values, quantity, i, spots)) / _LARGEST_CODE)
-
-    near_voxels, near_codes = np.empty(near_count, np.int32), np.empty((len(values), near_count, WIDTH), np.int16)
-    run_voxels, run_starts = np.empty(run_count, np.int32), np.empty(run_count + 1, np.int32)
-    far_codes = np.empty((len(values), len(voxels) - near_count), np.int16)
-    for quantity in range(len(values)):
-        per_near, per_far = 1 / max(scales[quantity, 0], 1e-300), 1 / max(scales[quantity, 1], 1e-300)
-        near = far = run = 0
-        for i in range(len(voxels)):
-            if is_near[i]:
-                near_voxels[near] = voxels[i]
-                for lane in range(WIDTH):
-                    near_codes[quantity, near, lane] = np.rint(values[quantity, i, lane] * per_near)
-                near += 1
-                continue
-            if opens_run[i]:
-                run_voxels[run], run_starts[run] = voxels[i], far
-                run += 1
-            far_codes[quantity, far] = np.rint(_mean(values, quantity, i, spots) * per_far)
-            far += 1
-    run_starts[-1] = far_codes.shape[1]
-    return near_voxels, near_codes, run_voxels, run_starts, far_codes, scales
+def _encode(values: np.ndarray, codes: np.ndarray) -> float:
+    """Fill the codes from as many of the values, and return their scale."""
+    bits, highest_bits = values.view(np.int32), np.int32(0)
+    for i in range(len(codes)):  # the bits of magnitudes are in their order, and compare as vectors
+        highest_bits = max(highest_bits, np.int32(bits[i] & 0x7FFFFFFF))
+    highest = max(np.int32(highest_bits).view(np.float32), _LEAST_SCALED)
+    per_value = np.float32(_LARGEST_CODE / highest)
+    for i in range(len(codes)):
+        codes[i] = np.rint(values[i] * per_value)
+    return highest / _LARGEST_CODE
 
 
 @inlined

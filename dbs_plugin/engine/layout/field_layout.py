@@ -61,7 +61,7 @@ class Layout(NamedTuple):
 
     def window(self, low_mm: np.ndarray, high_mm: np.ndarray, margins_mm: np.ndarray, depth_mm: float) -> Layout:
         """The part that spots in a rectangle reach, with a residual range of `depth_mm`."""
-        near = self.narrow.window(low_mm - margins_mm[0] / 2, high_mm + margins_mm[0] / 2, self.end_mm)
+        near = self.narrow_thick.window(low_mm - margins_mm[0] / 2, high_mm + margins_mm[0] / 2, self.end_mm)
         around = self.wide.window(low_mm - margins_mm[1] / 2, high_mm + margins_mm[1] / 2, self.end_mm)
         lines = (near.cells[:, ::3, ::3, 0], near.fan.edges_mm), (around.cells[..., 0], around.fan.edges_mm)
         end_mm = max(edges_mm[planes_to_stop(stopping, edges_mm, depth_mm)] for stopping, edges_mm in lines)

@@ -48,9 +48,8 @@ from heterogeneity.marching.simd import (
 )
 
 _POLARS = len(POLAR_EDGES_DEG) - 1
-# The angles within a polar band, each for two opposite azimuths. With four rays a band, slabs take turns at pairs.
+# The angles within a polar band, each for two opposite azimuths. With fewer rays, the slabs take turns at them.
 _BAND_PARTS = np.array([0.125, 0.625, 0.375, 0.875])
-_BAND_PAIRS = np.array([[0.125, 0.875], [0.375, 0.625]])
 _SILVER = math.sqrt(2) - 1
 _WEAK_SHARE = 0.02  # of a plane's highest fluence; the secondaries of weaker cells stay in them
 _GAS_RATIO = 0.01  # cells with a lower stopping power ratio are no source
@@ -113,10 +112,10 @@ def spread(
 ) -> np.ndarray:
     """Add the secondaries of every `stride`th slab to the tally, and return their ENERGY_TERMS in MeV.
 
-    Each cell sends eight or four rays into each band of angle. The channels in `by_spot` are tallied by spot too, and
-    the spots share a cell's spectrum.
+    Each cell sends two, four or eight rays into each band of angle. The channels in `by_spot` are tallied by spot too,
+    and the spots share a cell's spectrum.
     """
-    blocks = kernels.totals.shape[2]
+    blocks, pairs = kernels.totals.shape[2], rays_per_band // 2
     indices, parts = new_queue(blocks)
     scratch = _Scratch(
         rays_per_band,
@@ -139,8 +138,8 @@ def spread(
         shift = ((slab + 0.5) * _SILVER % 1 - 0.5) / 4 if is_upstream else 0.0
         for polar in range(_POLARS):
             for lane in range(WIDTH):
-                part = _BAND_PARTS[lane % 4] if rays_per_band == WIDTH else _BAND_PAIRS[slab % 2, lane % 2]
-                part += shift if lane < WIDTH // 2 else -shift
+                part = _BAND_PARTS[(slab * pairs + lane % pairs) % len(_BAND_PARTS)]
+                part += shift if lane % rays_per_band < pairs else -shift
                 tangent = kernels.tangents[polar, int(part * kernels.tangents.shape[1])]
                 azimuth = 2 * math.pi * ((7 * sources.z_mm[slab] + polar) * GOLDEN + lane / rays_per_band)
                 scratch.slopes[polar, 0, lane] = tangent * math.cos(azimuth)

@@ -13,6 +13,8 @@ from heterogeneity.marching.simd import (
     WIDTH,
     kernel,
     leaf_kernel,
+    splat,
+    store,
 )
 
 CUT_SIGMAS = 3.2  # the 0.6% of a Gaussian beyond goes to the points within
@@ -94,13 +96,13 @@ def lattice_points(
         widest = max(widest, width, height)
     points, weights = np.empty((room, 3), np.int32), np.empty(room, np.float32)
     shares = np.zeros((room * apart + 1, WIDTH), np.float32)
-    rows, columns = int(high_y - low_y + widest) + 1, int(high_x - low_x + widest) + 1
-    lattice, moved = np.zeros((len(places) if apart else 1, rows, columns), np.float32), np.empty_like(places)
+    rows, columns = int(high_y - low_y + widest) + 1, (int(high_x - low_x + widest) // WIDTH + 1) * WIDTH
+    lattice, moved = np.zeros((1 + len(places) * apart, rows, columns), np.float32), np.empty_like(places)
     rim_left, rim_below = math.floor(low_x - widest / 2) - 2, math.floor(low_y - widest / 2) - 2
     rim = np.zeros((rows + 8, columns + 8), np.int8)
     if len(thinning.rim_of_mm):
         _find_rim(thinning, rim_left, rim_below, sigmas[0, 0], sigmas[0, 1], rim)
-    count, each = 0, 1 if apart else len(places)
+    count = 0
     for node in range(len(centres)):
         whole_x, whole_y = round(centres[node, 0]), round(centres[node, 1])
         left = math.floor(low_x + centres[node, 0] - cut_sigmas * sigmas[node, 0])
@@ -108,9 +110,11 @@ def lattice_points(
         for spot in range(len(places)):
             moved[spot, 0] = places[spot, 0] + centres[node, 0] - left
             moved[spot, 1] = places[spot, 1] + centres[node, 1] - below
-        for own in range(len(lattice)):
-            own_places, own_protons = moved[own : own + each], protons[own : own + each]
-            add_gaussians(own_places, own_protons, sigmas[node, 0], sigmas[node, 1], lattice[own], cut_sigmas)
+        for own in range(apart, len(lattice)):
+            first, end = (own - 1, own) if apart else (0, len(places))
+            add_gaussians(
+                moved[first:end], protons[first:end], sigmas[node, 0], sigmas[node, 1], lattice[own], cut_sigmas
+            )
         zones = rim[below - whole_y - rim_below :, left - whole_x - rim_left :]
         count = _take_points(lattice, zones, node, left, below, parities[node], points, weights, shares, count)
     return points[:count], weights[:count], shares
@@ -146,26 +150,26 @@ def _take_points(
     shares: np.ndarray,
     count: int,
 ) -> int:
-    """Empty a node's lattice[spot, row, column] into the lists from `count` on, and return their new length.
+    """Empty a node's lattice into the lists from `count` on, and return their new length.
 
+    It is indexed [(all spots, and then any that are kept apart), row, column].
     Where it is thinned, nodes of different parity keep different points, so that together they cover them all.
     """
-    spots, rows, columns = lattice.shape
+    parts, rows, columns = lattice.shape
+    for part in range(1, parts):
+        for j in range(rows):
+            for i in range(columns):
+                lattice[0, j, i] += lattice[part, j, i]
     for j in range(rows):
         odd_row = (below + j + parity // 2) & 1
         for i in range(columns):
-            protons = np.float32(0)
-            for spot in range(spots):
-                protons += lattice[spot, j, i]
-            if protons <= 0:
-                continue
-            zone = zones[j, i]
-            if zone == 0 or ((left + i + below + j + parity) & 1 == 0 and (zone == 1 or odd_row)):
+            protons, zone = lattice[0, j, i], zones[j, i]
+            if protons > 0 and (zone == 0 or ((left + i + below + j + parity) & 1 == 0 and (zone == 1 or odd_row))):
                 points[count, 0], points[count, 1], points[count, 2] = node, left + i, below + j
                 weights[count] = protons * (1 << zone)
-                for spot in range(spots if len(shares) > 1 else 0):
-                    shares[count, spot] = lattice[spot, j, i] / protons
+                for spot in range(parts - 1):
+                    shares[count, spot] = lattice[1 + spot, j, i] * (1 / protons)
                 count += 1
-            for spot in range(spots):
-                lattice[spot, j, i] = 0
+    for at in range(0, lattice.size, WIDTH):
+        store(lattice, at, splat(0))
     return count
