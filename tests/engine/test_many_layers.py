@@ -1,12 +1,15 @@
-"""A field of many layers takes short cuts that one layer does not: thick planes, thin rims and fewer proximal rays."""
+"""A field of many layers takes short cuts that one layer does not: thick planes, thinned lattices and fewer rays."""
 
 import numpy as np
 import pytest
 from support.engine_cases import deposit, field, lattice, layer, water
 
+from dbs_plugin.analysis.spectra.binned import Spectra
+from dbs_plugin.engine import spectra
 from dbs_plugin.engine.influence.spot_groups import neighbours
 from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.scoring.bins import tallied_bins
+from dbs_plugin.engine.scoring.filters import remove_checkerboard
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.engine.source.bundles import NODE
 from dbs_plugin.engine.source.lattice import UNTHINNED, Spots, Thinning
@@ -48,6 +51,14 @@ def test_four_nodes_of_a_thinned_lattice_add_up_to_the_whole_gaussian(everywhere
     assert thinned_count < most_share * whole_count
 
 
+def test_the_filter_takes_out_a_checkerboard_and_keeps_a_cubic_and_an_edge():
+    y, x = np.mgrid[:12, :15] / 4
+    kept, values = x**2 * y - y**3 + 5 * (x > 2), np.zeros((2, 1, 12, 15, 8), np.float32)
+    values[1, 0, ..., 3] = kept + (-1) ** np.indices(x.shape).sum(axis=0)
+    remove_checkerboard(values, 0, np.array([0, 12, 0, 15]), np.empty((12, 15, 8), np.float32))
+    assert values[1, 0, 1:-1, 1:-1, 3] == pytest.approx(kept[1:-1, 1:-1], abs=1e-4)
+
+
 @pytest.mark.parametrize("count", [1, 8, 9, 64, 75])
 def test_neighbours_are_as_few_groups_as_can_be_and_compact(count):
     positions_mm = np.random.default_rng(1).permutation(np.argwhere(np.ones((8, 10)))[:count] * 5.0)
@@ -78,3 +89,17 @@ def test_its_spectrum_keeps_the_line_of_each_layer():
         for own in (LAYERS, LAYERS[:4], [layer(85, protons=0), *LAYERS[4:]])  # the empty layer keeps the planes thin
     )
     assert np.abs(np.cumsum(together - sum(alone), axis=1)).max() < 0.02 * together.sum(axis=1).min()
+
+
+def test_a_spectrum_has_the_let_of_the_dose_in_one_pass_and_in_several(monkeypatch):
+    """In the plateau, a third of LETd comes from the slow protons of collisions, which are tallied as modes."""
+    phantom, edges_mev = water(120, 120), np.concatenate([[0], np.geomspace(0.02, 130, 200)])
+    mask = np.zeros(phantom.grid.shape, bool)
+    mask[30, 8:40:6, 30] = True
+    engine, found = PlanEngine([field(*LAYERS)]), []
+    for most_bytes in (2e9, 0):
+        monkeypatch.setattr(spectra, "_MOST_TALLY_BYTES", most_bytes)
+        found.append(engine.spectra(phantom, phantom.grid, edges_mev, mask))
+    assert found[1] == pytest.approx(found[0], abs=1e-4 * float(found[0].max()))
+    expected = engine.deposit(phantom, phantom.grid).let_d_kev_um[mask]
+    assert Spectra(edges_mev, found[1]).let_d_kev_um == pytest.approx(expected, rel=0.01)

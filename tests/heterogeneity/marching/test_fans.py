@@ -26,9 +26,9 @@ def voxels_of(runs):
     return np.concatenate([first + np.arange(length) for first, length, _ in zip(*runs, strict=True)])
 
 
-def marched(rays, fan, matter, table, tally):
+def marched(rays, fan, matter, table, tally, kinked=False):
     track = march.Track(fan, matter, SampledFan(fan, matter), tally, fan.edges_mm)
-    march.march(rays, track, track, NO_LEGS, table, False, NO_SPLIT)
+    march.march(rays, track, track, NO_LEGS, table, kinked, NO_SPLIT)
 
 
 def turned_fan(seed, cells=70):
@@ -84,6 +84,20 @@ def test_a_ray_follows_fermi_eyges_and_deposits_its_table():
     drift_mm = dose.sum(1) @ x_mm / dose.sum((1, 2))  # the first stride is placed before any scattering is known
     assert drift_mm[5:] == pytest.approx(1.5 * np.sqrt(5e-5 * z_mm[5:25] ** 3 / 3), abs=0.01)
     assert dose.sum(2) @ y_mm / dose.sum((1, 2)) == pytest.approx(0.1 * z_mm[:25], abs=1e-4)
+
+
+def test_a_ray_that_has_collided_lies_on_its_new_line_in_the_middle_of_every_plane():
+    fan = FanGrid(np.zeros(3), np.eye(3), np.zeros(2), 1.0, -20, -20, 40, 40, np.arange(0.0, 61, 5))
+    cells, tally = aligned_zeros(*fan.shape, 4), aligned_zeros(1, *fan.shape, 8)
+    cells[:] = 1, 0, 1, 1
+    table = DepthTable(1.0, 100.0, np.zeros((101, 4), np.float32), *cumulative_rows(np.ones((100, 1)), 4))
+    rays = np.zeros((1, ray.QUANTITIES, 8), np.float32)
+    rays[0, [ray.PATH, ray.KINK_SECANT]] = 1
+    rays[0, [ray.WEIGHT, ray.KINK_DEPTH, ray.KINK_X], 0] = 1, 12, 0.2
+    marched(rays, fan, Matter(cells, 1, -20, -20), table, tally, kinked=True)
+    (x_mm, _, z_mm), dose = fan.centres_mm(), tally[0, ..., 0]
+    assert not dose[:2].any()
+    assert dose[3:].sum(1) @ x_mm / dose[3:].sum((1, 2)) == pytest.approx(0.2 * (z_mm[3:] - 12), abs=1e-3)
 
 
 @pytest.mark.parametrize("hand", [1, -1])
