@@ -49,21 +49,21 @@ class _LateCache:
     """A `_KernelCache` that is made on first use. Each takes a millisecond, and a run calls few of the kernels."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self._function, source = function, Path(function.__code__.co_filename)
+        # The sources are read now. Later they may have been edited, and no longer be those of this function.
+        self._stamp = _digest(source, source.parents[function.__module__.count(".")])
 
     @cached_property
     def _cache(self) -> "_KernelCache":
-        return _KernelCache(self._function)
+        return _KernelCache(self._function, self._stamp)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
 
 
 class _KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], stamp: str) -> None:
         super().__init__(function)
-        source = Path(function.__code__.co_filename)
-        stamp = _digest(source, source.parents[function.__module__.count(".")])
         self._cache_file = _KernelFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:

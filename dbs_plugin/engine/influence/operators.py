@@ -115,7 +115,7 @@ def _encode(values: np.ndarray, codes: np.ndarray) -> float:
     bits, highest_bits = values.view(np.int32), np.int32(0)
     for i in range(len(codes)):  # the bits of magnitudes are in their order, and compare as vectors
         highest_bits = max(highest_bits, np.int32(bits[i] & 0x7FFFFFFF))
-    highest = max(np.int32(highest_bits).view(np.float32), _LEAST_SCALED)
+    highest = max(float(np.int32(highest_bits).view(np.float32)), _LEAST_SCALED)
     per_value = np.float32(_LARGEST_CODE / highest)
     for i in range(len(codes)):
         codes[i] = np.rint(values[i] * per_value)
