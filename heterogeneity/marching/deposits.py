@@ -11,10 +11,10 @@ import numpy as np
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
+    array_helper,
     floor,
+    helper,
     inlined,
-    kernel,
-    leaf_kernel,
     load,
     prefetch,
     splat,
@@ -39,7 +39,7 @@ class Split(NamedTuple):
     shares: np.ndarray  # [point, spot]: of the protons that start at a point
 
 
-@kernel
+@array_helper
 def new_queue(blocks: int) -> tuple[np.ndarray, np.ndarray]:
     return np.empty(_INDICES, np.int32), np.empty(_RISES + blocks * _QUEUE * WIDTH, np.float32)
 
@@ -105,7 +105,7 @@ def _rise(table: np.ndarray, first: int, near: int, far: int) -> Any:
     return spread_load(table, first + far) - spread_load(table, first + near)
 
 
-@leaf_kernel
+@helper
 def deposit(
     indices: np.ndarray,
     parts: np.ndarray,
@@ -161,7 +161,7 @@ def deposit(
             _share_out(_cells(indices, parts, i), rise * load(split.shares, indices[_POINT + i]), tally, first_cell)
 
 
-@leaf_kernel
+@helper
 def deposit_interpolated(
     indices: np.ndarray, parts: np.ndarray, count: int, table: np.ndarray, split: Split, tally: np.ndarray, plane: int
 ) -> None:

@@ -12,8 +12,8 @@ from heterogeneity.marching.simd import (
     any_below,
     at_most,
     floor,
+    helper,
     kernel,
-    leaf_kernel,
     load,
     splat,
     store,
@@ -167,7 +167,7 @@ def _sample_planes(
             _average(flat, voxels.shape, table, lines, found, margins, cells, (plane * fan.rows + row) * fan.columns)
 
 
-@leaf_kernel
+@helper
 def _lines_of_points(
     origin: np.ndarray, to_index: np.ndarray, fan: FanGrid, points: np.ndarray, plane: int, row: int, lines: np.ndarray
 ) -> None:
@@ -188,7 +188,7 @@ def _lines_of_points(
             store(lines, (column * 6 + 3 + axis) * WIDTH, x_step * to_index[0, axis])
 
 
-@leaf_kernel
+@helper
 def _average(
     flat: np.ndarray,
     shape: tuple[int, int, int],

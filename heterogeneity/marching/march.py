@@ -22,9 +22,9 @@ from heterogeneity.marching.simd import (
     WIDTH,
     any_below,
     from_zero_on,
+    helper,
     inlined,
     kernel,
-    leaf_kernel,
     load,
     store,
 )
@@ -88,7 +88,7 @@ def march(
             _march_planes(near, live, (first, end), _MOST_STRIDE_MM, thin, table, kinked, split, queue)
 
 
-@leaf_kernel
+@helper
 def _move_rays(source: np.ndarray, target: np.ndarray, from_mm: float, kinked: bool, fills: bool) -> None:
     """Move the rays whose peak has come within reach of a depth to the same places in another array.
 
@@ -138,7 +138,7 @@ def _stride_end(edges_mm: np.ndarray, first: int, last_end: int, most_mm: float)
     return end
 
 
-@leaf_kernel
+@helper
 def _march_planes(
     rays: np.ndarray,
     live: np.ndarray,

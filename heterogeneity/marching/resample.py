@@ -23,6 +23,7 @@ from heterogeneity.marching.simd import (
     floor,
     from_zero_on,
     gather_rows,
+    helper,
     inlined,
     lane_of,
     leaf_kernel,
@@ -298,7 +299,7 @@ def _bilinear(values: np.ndarray, at: int, row_size: int, right: Any, up: Any) -
     return lower + (load(values, at) + (load(values, at + WIDTH) - load(values, at)) * right - lower) * up
 
 
-@leaf_kernel
+@helper
 def _add_voxel_means(
     narrow: FanValues,
     sampling: _Sampling,

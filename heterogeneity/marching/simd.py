@@ -6,15 +6,18 @@ LLVM lowers the type to whatever the processor has: one AVX register, or two of 
 
 import operator
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
 
 from heterogeneity.compiled import compiled
+from heterogeneity.helpers import compiled_helper
 
 WIDTH = 8
 LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
@@ -26,9 +29,10 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 kernel = compiled(**_OPTIONS)
 # For kernels that make and return no array. They count no references, which threads would otherwise fight over.
 leaf_kernel = compiled(**_OPTIONS, _nrt=False)
-# For their helpers. LLVM inlines these, which compiles much faster than numba's own inlining.
-_HELPER_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inlined: Callable[..., Any] = njit(forceinline=True, **_OPTIONS, **_HELPER_OPTIONS)
+# For the functions that only kernels call. LLVM does the inlining, which compiles much faster than numba's own.
+helper = compiled_helper(**_OPTIONS, _nrt=False)
+inlined = compiled_helper(**_OPTIONS, _nrt=False, forceinline=True)
+array_helper = compiled_helper(**_OPTIONS)  # it may make arrays
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
@@ -77,9 +81,12 @@ def _holds(array: Any, element: Any) -> bool:
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    @type_callable(function)
-    def typing(_context: Any) -> Any:
-        return lambda left, right: _LANES if _LANES in (left, right) else None
+    @infer_global(function)
+    class Typing(AbstractTemplate):
+        metadata = MappingProxyType({"target": "cpu"})  # so it is tried before the rules of arrays, which fail slowly
+
+        def generic(self, arguments: Any, _named: Any) -> Any:
+            return _LANES(*arguments) if len(arguments) == 2 and _LANES in arguments else None
 
     def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*_operands(context, builder, signature, values), flags=("contract",))

@@ -46,13 +46,13 @@ from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
     any_below,
+    array_helper,
     at_least,
     at_most,
     floor,
     from_zero_on,
     gather_listed,
     inlined,
-    kernel,
     load,
     prefetch,
     splat,
@@ -96,7 +96,7 @@ class Queue(NamedTuple):
     parts: np.ndarray
 
 
-@kernel
+@array_helper
 def new_stride_queue() -> Queue:
     indices, parts = new_queue(0)
     found, starts = np.empty(QUEUE_GROUPS * _FINDINGS * WIDTH, np.float32), np.empty(QUEUE_GROUPS * WIDTH, np.int32)

@@ -18,6 +18,7 @@ from heterogeneity.marching.simd import (
     LANE_NUMBERS,
     WIDTH,
     any_below,
+    array_helper,
     at_most,
     from_zero_on,
     inlined,
@@ -109,7 +110,7 @@ def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, 
     return near_voxels, near_codes, run_voxels, run_starts, far_codes, scales
 
 
-@kernel
+@array_helper
 def _encode(values: np.ndarray, codes: np.ndarray) -> float:
     """Fill the codes from as many of the values, and return their scale."""
     bits, highest_bits = values.view(np.int32), np.int32(0)

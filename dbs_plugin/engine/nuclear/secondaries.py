@@ -36,9 +36,9 @@ from heterogeneity.marching.simd import (
     clipped,
     floor,
     gather_rows,
+    helper,
     inlined,
     kernel,
-    leaf_kernel,
     load,
     splat,
     spread_load,
@@ -148,7 +148,7 @@ def spread(
     return scratch.energy_mev
 
 
-@leaf_kernel
+@helper
 def _protons(fluence: np.ndarray, slab: int, row: int, column: int) -> float:
     blocks, slabs, rows, columns, _ = fluence.shape
     summed = splat(0)
@@ -157,7 +157,7 @@ def _protons(fluence: np.ndarray, slab: int, row: int, column: int) -> float:
     return total(summed)
 
 
-@leaf_kernel
+@helper
 def _spread_slab(
     sources: Sources,
     slab: int,
@@ -203,7 +203,7 @@ def _spread_slab(
     _emit(sources, slab, count, fan, cells, kernels, screens, scratch, tally)
 
 
-@leaf_kernel
+@helper
 def _emit(
     sources: Sources,
     slab: int,
@@ -394,7 +394,7 @@ def _follow(
         count = left
 
 
-@leaf_kernel
+@helper
 def _remaining_mev(state: np.ndarray, at: int, table: np.ndarray) -> float:
     """Of the group of rays at this offset."""
     position = load(state, at + _POSITION)

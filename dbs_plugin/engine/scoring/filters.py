@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from heterogeneity.marching.simd import WIDTH, add_scaled, inlined, leaf_kernel, load, splat, store
+from heterogeneity.marching.simd import (
+    WIDTH,
+    add_scaled,
+    helper,
+    inlined,
+    leaf_kernel,
+    load,
+    splat,
+    store,
+)
 
 
-@leaf_kernel
+@helper
 def sharpen(values: np.ndarray, plane: int, bounds: np.ndarray, variance_cells2: float) -> None:
     """Take a variance out of a plane's inner cells along both axes, by one step of diffusion backwards."""
     blocks, planes, rows, columns, _ = values.shape

@@ -18,6 +18,7 @@ from heterogeneity.marching.simd import (
     add_scaled,
     any_below,
     at_most,
+    helper,
     inlined,
     kernel,
     leaf_kernel,
@@ -186,7 +187,7 @@ def _is_zero(value: Any) -> bool:
     return not any_below(at_most(value, 0 - value), 0)
 
 
-@leaf_kernel
+@helper
 def _energy_mev_mm(
     values: np.ndarray, fan: FanGrid, plane: int, bounds: np.ndarray, matter: Matter, has_slope: bool
 ) -> tuple[float, float]:
@@ -206,7 +207,7 @@ def _energy_mev_mm(
     return inside_mev_mm, beside_mev_mm
 
 
-@leaf_kernel
+@helper
 def _scale(values: np.ndarray, plane: int, bounds: np.ndarray, per_mm2: float) -> None:
     """Take a plane per mm², and empty its outermost cells."""
     blocks, planes, rows, columns, _ = values.shape
@@ -234,7 +235,7 @@ def _weighted(values: np.ndarray, at: int, starts: Any, weights: Any) -> Any:
     return first + load(values, starts[2] + at) * weights[2]
 
 
-@leaf_kernel
+@helper
 def _add_planes(thicker: _Thicker, values: np.ndarray, plane: int, bounds: np.ndarray) -> None:
     """Add planes with the same cells, and widen the bounds by theirs."""
     blocks, planes, rows, columns, _ = values.shape
@@ -258,7 +259,7 @@ def _spline(fan: FanGrid, first: int, index: int, wide: FanGrid, wide_first: int
     return nearest - 1, three_weights(position - nearest, SPLINE_BLUR_CELLS2)
 
 
-@leaf_kernel
+@helper
 def _add_across_plane(
     thicker: _Thicker,
     wide: FanGrid,

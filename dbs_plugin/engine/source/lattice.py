@@ -11,8 +11,8 @@ import numpy as np
 
 from heterogeneity.marching.simd import (
     WIDTH,
+    helper,
     kernel,
-    leaf_kernel,
     splat,
     store,
 )
@@ -120,7 +120,7 @@ def lattice_points(
     return points[:count], weights[:count], shares
 
 
-@leaf_kernel
+@helper
 def _find_rim(thinning: Thinning, left: int, below: int, sigma_x: float, sigma_y: float, rim: np.ndarray) -> None:
     """Fill rim[row, column] with how often the rays there are halved."""
     (places, everywhere), (rows, columns) = thinning, rim.shape
@@ -137,7 +137,7 @@ def _find_rim(thinning: Thinning, left: int, below: int, sigma_x: float, sigma_y
                 rim[j, i] = min(rim[j, i], halvings)
 
 
-@leaf_kernel
+@helper
 def _take_points(
     lattice: np.ndarray,
     zones: np.ndarray,

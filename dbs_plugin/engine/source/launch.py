@@ -9,12 +9,14 @@ from heterogeneity.marching import ray
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.simd import (
     WIDTH,
+    array_helper,
     at_least,
     at_most,
     floor,
     from_zero_on,
     gather_listed,
     gather_rows,
+    helper,
     kernel,
     leaf_kernel,
     load,
@@ -55,7 +57,7 @@ def launch(
     return Rays(groups, node_of_ray, shares)
 
 
-@kernel
+@array_helper
 def _tile_order(points: np.ndarray, fan: FanGrid) -> np.ndarray:
     """The points' indices, sorted by square tiles of the fan."""
     columns, rows = fan.columns // _TILE_CELLS + 1, fan.rows // _TILE_CELLS + 1
@@ -94,7 +96,7 @@ def _rays(points: np.ndarray, weights: np.ndarray, nodes: np.ndarray, fan: FanGr
     return rays, node_of_ray
 
 
-@leaf_kernel
+@helper
 def _fill_rays(
     points: np.ndarray,
     weights: np.ndarray,

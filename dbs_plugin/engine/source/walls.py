@@ -23,7 +23,7 @@ from dbs_plugin.physics.stopping import energy_at_range_mev
 from heterogeneity.marching import ray
 from heterogeneity.marching.depth_table import DepthTable
 from heterogeneity.marching.fan import FanGrid
-from heterogeneity.marching.simd import WIDTH, inlined, kernel, leaf_kernel
+from heterogeneity.marching.simd import WIDTH, helper, inlined, kernel
 from heterogeneity.materials import WATER, Material
 
 _SLICES = 16  # of a straight crossing
@@ -137,7 +137,7 @@ def _cross(
     return passed[:groups], node_of_passed[: groups * WIDTH]
 
 
-@leaf_kernel
+@helper
 def _sort_out(
     rays: np.ndarray,
     node_of_ray: np.ndarray,
@@ -180,7 +180,7 @@ def _sort_out(
             rays[group, ray.RADIUS_MOMENT, lane] += radius
 
 
-@leaf_kernel
+@helper
 def _pass_on(
     rays: np.ndarray,
     node_of_ray: np.ndarray,

@@ -1,0 +1,50 @@
+"""Compiling the functions that only kernels call.
+
+Numba optimises every function and makes machine code of it. Each caller then copies it in and does both again, so a
+function three calls deep is compiled four times. A helper gets only the last of those.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding
+from numba import njit, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+def compiled_helper(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator like `numba.njit(**options)`, for a function that Python never calls."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        helper: Any = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_Pipeline, **options)(
+            function
+        )
+        if helper is not function:  # as it is with NUMBA_DISABLE_JIT
+            typed = helper.get_call_template
+            # Numba would compile it anew for each constant that it is given.
+            helper.get_call_template = lambda given, named: typed(tuple(map(types.unliteral, given)), named)
+        return helper
+
+    return decorate
+
+
+class _Pipeline(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _CodeForCallers(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _CodeForCallers(JITCodeLibrary):
+    """These two steps are private to numba. Were they renamed, helpers would just compile the slow way."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        module = self._get_module_for_linking()
+        # Numba sets a pointer to the function's environment, so that much has to be loaded.
+        pointers = [str(one) for one in module.global_variables if one.linkage == binding.Linkage.common]
+        self._final_module = binding.parse_assembly("\n".join(pointers))
+        super()._finalize_final_module()
