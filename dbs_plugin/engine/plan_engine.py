@@ -16,6 +16,7 @@ from dbs_plugin.engine.influence.matrices import assembled, columns_of
 from dbs_plugin.engine.influence.operators import Operators, operators_of, packed
 from dbs_plugin.engine.influence.spot_groups import Group, Scoring, spot_groups
 from dbs_plugin.engine.layout.field_layout import lay_out
+from dbs_plugin.engine.layout.kept import KeptFields
 from dbs_plugin.engine.layout.layers import ReadyField, ready_layers
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
@@ -77,6 +78,7 @@ class PlanEngine:
         self._channels = dose_channels(highest_channel_mev(self._groups), self.settings, self._weightings)
         self._solutions: dict[_Energy, Solution] = {}
         self._dose_lookups: Lookups | None = None
+        self._kept = KeptFields()
 
     def deposit(
         self,
@@ -103,6 +105,7 @@ class PlanEngine:
                 require_memory(lit_bytes + tally_bytes(ready, lookups), f"Beam {ready.field.beam_number}", remedy)
                 values = transport(ready, lookups, workers, done.part(self._share(ready.field)))
                 records.append((ready.field, values.energy, ready.layout.warnings))
+                self._kept.offer(ready, (field, phantom), (grid, *shift_mm))
                 del ready  # the dose grid and the next field need the memory
                 for moments in filter(None, (whole, of_beam.get(field.beam_number))):
                     moments.add(values, workers)
@@ -200,14 +203,14 @@ class PlanEngine:
 
     def _solve(self, workers: Workers) -> None:
         if not self._solutions:
-            solutions = workers.run(partial(Solution, *energy) for energy in self._energies)
+            solutions = workers.in_turn(partial(Solution, *energy) for energy in self._energies)
             self._solutions = dict(zip(self._energies, solutions, strict=True))
 
     def _lookups_for_dose(self, workers: Workers) -> Lookups:
         self._solve(workers)
         if not self._dose_lookups:
             emission, solutions = emission_tables(self._channels, self._groups), self._solutions.values()
-            tables = workers.run(partial(solution.tables, self._channels, emission.local) for solution in solutions)
+            tables = workers.in_turn(partial(solution.tables, self._channels, emission.local) for solution in solutions)
             self._dose_lookups = Lookups(dict(zip(solutions, tables, strict=True)), emission.kernels, False)
         return self._dose_lookups
 
@@ -216,6 +219,8 @@ class PlanEngine:
     ) -> ReadyField:
         if not np.isfinite(shift_mm).all():
             raise InputError(f"The shift {tuple(shift_mm)} mm is not finite.")
+        if kept := self._kept.take((field, media.phantom), (grid, *shift_mm)):
+            return kept
         field = replace(field, isocenter_mm=field.isocenter_mm - shift_mm)
         solutions = [self._solutions[_energy_of(layer)] for layer in field.layers]
         layout = lay_out(field, solutions, media, grid, self.quality, workers)

@@ -21,8 +21,9 @@ from dbs_plugin.engine.scoring.tallies import (
     FieldValues,
     Finish,
     Merged,
+    Summed,
     Tally,
-    add_up,
+    added_up,
     merged,
 )
 from dbs_plugin.engine.solution import Solution, Tables
@@ -38,7 +39,7 @@ from heterogeneity.marching.simd import WIDTH
 
 _TALLY_BUDGET_BYTES = 2**32  # every thread has tallies of its own; beyond this, fewer threads march
 _COARSE_RAYS_PER_BAND = 2  # of secondaries; a plan then differs by 0.03% rms of its maximum from one with eight
-_NO_CHANNELS, _ALL_CHANNELS = np.zeros(0, np.int64), np.array([CHANNELS_SUM])
+_ALL_CHANNELS = np.array([CHANNELS_SUM])
 
 
 class Lookups(NamedTuple):
@@ -47,6 +48,17 @@ class Lookups(NamedTuple):
     tables: Mapping[Solution, Tables]
     kernels: Kernels
     is_spectrum: bool
+
+
+class Apart(NamedTuple):
+    """For one layer of up to eight spots, each of which has some channels to itself too, in a further block."""
+
+    channels: np.ndarray
+    voxel_radius_mm: float  # the halo is added to the narrow cells only where such voxels meet the narrow rays
+    zeros: Callable[..., np.ndarray]  # makes the tallies from their shapes
+
+
+_TOGETHER = Apart(np.zeros(0, np.int64), math.inf, aligned_zeros)
 
 
 def tally_bytes(ready_field: ReadyField, lookups: Lookups) -> int:
@@ -82,21 +94,14 @@ def transport(
     lookups: Lookups,
     workers: Workers,
     advance: Callable[[float], None] = lambda _share: None,
-    by_spot: np.ndarray = _NO_CHANNELS,
-    zeros: Callable[..., np.ndarray] = aligned_zeros,
+    apart: Apart = _TOGETHER,
 ) -> FieldValues:
-    """`advance` is told of each share of the march that is done, from any thread.
-
-    The field may be one layer with up to eight spots. Each channel in `by_spot` is then given for each of them too, in
-    a further block. `zeros` makes the tallies from their shapes.
-    """
-    layout, shapes = ready_field.layout, _tally_shapes(ready_field, lookups, len(by_spot))
-    budget_bytes = min(_TALLY_BUDGET_BYTES, free_bytes() / 2) if workers.count > 1 else 0
-    threads = int(min(max(budget_bytes // tally_bytes(ready_field, lookups), 1), workers.count))
-    tallies = {
-        grid: Tally(zeros(threads, *in_planes), zeros(threads, *in_legs), _tallied_legs(layout, grid, lookups))
-        for grid, (in_planes, in_legs) in shapes.items()
-    }
+    """`advance` is told of each share of the march that is done, from any thread."""
+    layout, by_spot = ready_field.layout, apart.channels
+    shapes = _tally_shapes(ready_field, lookups, len(by_spot))
+    budget_bytes = min(_TALLY_BUDGET_BYTES, free_bytes() / 2) if workers.count > 1 else math.inf
+    threads = int(max(min(budget_bytes / tally_bytes(ready_field, lookups), workers.count), 1))
+    tallies = {grid: [apart.zeros(threads, *shape) for shape in pair] for grid, pair in shapes.items()}
     shares = thread_shares(ready_field.layers, threads)
 
     def march_share(thread: int) -> np.ndarray:
@@ -104,14 +109,14 @@ def transport(
         for ready, bundle in shares[thread]:
             if workers.stopping:
                 break
-            own = tallies[bundle.grid].in_planes[thread], tallies[bundle.grid].in_legs[thread]
+            own = (tally[thread] for tally in tallies[bundle.grid])
             energy_mev += _march_bundle(ready_field, ready, bundle, lookups, by_spot, *own)
             advance(1 / sum(map(len, shares)))
         return energy_mev
 
     entering_mev, unstopped_mev = np.sum(workers.run(partial(march_share, i) for i in range(threads)), axis=0).tolist()
-    sources, _ = add_up(tallies["sources"].in_planes, workers)
-    terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"].in_planes, workers)
+    (sources,) = added_up([(tallies["sources"][0], shapes["sources"][0][0] - bool(len(by_spot)))], workers)
+    terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"][0], workers)
     energy = FieldEnergy(
         entering=entering_mev + terms_mev[ENTERING],
         neutral=terms_mev[NEUTRAL],
@@ -119,22 +124,25 @@ def transport(
         unstopped=unstopped_mev,
     )
     stages: list[Merged] = []
-    counts_energy = not (lookups.is_spectrum or len(by_spot))
-    for grid, sampled in (("secondary", layout.sources), ("wide", layout.wide), ("narrow", layout.narrow)):
-        has_checkerboard = grid == "narrow" and layout.short_cuts.checkerboard
-        finish = Finish(counts_energy, grid != "secondary", _is_sharpened(grid, layout), has_checkerboard)
-        stages.append(merged(tallies[grid], sampled, finish, stages[-1] if stages else None, workers))
+    counts_energy, blocks = not (lookups.is_spectrum or len(by_spot)), lookups.kernels.totals.shape[2]
+    grids = {"secondary": layout.sources, "wide": layout.wide, "narrow": layout.narrow}
+    summed = added_up([(tally, blocks) for grid in grids for tally in tallies[grid]], workers)
+    for (grid, sampled), in_planes, in_legs in zip(grids.items(), summed[::2], summed[1::2], strict=True):
+        filters = _is_sharpened(grid, layout), grid == "narrow" and layout.short_cuts.checkerboard
+        finish = Finish(counts_energy, grid != "secondary", *filters, apart.voxel_radius_mm)
+        tally = Tally(in_planes, in_legs, _tallied_legs(layout, grid, lookups))
+        stages.append(merged(tally, sampled, finish, stages[-1] if stages else None, workers))
         energy.deposited += stages[-1].inside_mev
         energy.escaped += stages[-1].beside_mev
-    return FieldValues(
-        stages[2].values, stages[1].values, energy, layout.resolution.positive_weights(layout.short_cuts)
-    )
+    written = sources, *summed[1::2], *(stage.values[1:] for stage in stages)
+    positive_weights = layout.resolution.positive_weights(layout.short_cuts)
+    return FieldValues(stages[2].values, stages[1].values, energy, positive_weights, written)
 
 
 def _spread(
     ready_field: ReadyField,
     kernels: Kernels,
-    fluence: np.ndarray,
+    sources: Summed,
     by_spot: np.ndarray,
     tallies: np.ndarray,
     workers: Workers,
@@ -143,8 +151,9 @@ def _spread(
     (field, layers, blocks, layout), apart = ready_field, bool(len(by_spot))
     fan, cells = layout.secondary.fan, np.ascontiguousarray(layout.sources.cells)
     rates, z_mm = np.ascontiguousarray(layout.secondary.cells), fan.centres_mm()[2]
+    fluence, bounds = sources
     groups = fluence[: len(fluence) - apart]
-    in_patient = Sources(groups, rates, z_mm, np.diff(fan.edges_mm), np.zeros(len(cells)), fluence[-1])
+    in_patient = Sources(groups, bounds, rates, z_mm, np.diff(fan.edges_mm), np.zeros(len(cells)), fluence[-1])
     rays_per_band = _COARSE_RAYS_PER_BAND if layout.short_cuts.coarse_halo else WIDTH
     both = shifter_sources(field, layers, fan, len(groups), apart), in_patient
     setting = len(tallies), fan, cells, kernels, screens_of(blocks, fan), by_spot

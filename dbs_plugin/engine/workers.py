@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from functools import partial
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -40,7 +39,35 @@ class Workers:
         """The tasks' results, in order. Outside the context they run one by one in the calling thread."""
         if self._pool is None:
             return [task() for task in tasks]
-        futures = [self._pool.submit(task) for task in tasks]
+        return self._wait_for([self._pool.submit(task) for task in tasks])
+
+    def in_turn(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
+        """Run tasks that are mostly Python in the calling thread. Several threads would only fight for the lock."""
+        found = []
+        for task in tasks:
+            found.append(task())
+            self.heartbeat()
+        return found
+
+    def over(self, count: int, task: Callable[[range], T]) -> list[T]:
+        """Run a short task on pieces of range(count). The calling thread takes part, as others are slow to wake."""
+        if self._pool is None or self.count == 1 or count < 2:
+            return [task(range(count))]
+        pieces, found = min(count, _PIECES_PER_THREAD * self.count), dict[int, T]()
+        waiting = iter(range(pieces))
+
+        def take_pieces() -> None:
+            for i in waiting:
+                if not self.stopping:
+                    found[i] = task(range(count * i // pieces, count * (i + 1) // pieces))
+
+        others = [self._pool.submit(take_pieces) for _ in range(min(self.count, pieces) - 1)]
+        take_pieces()
+        self._wait_for([other for other in others if not other.cancel()])
+        self.heartbeat()
+        return [found[i] for i in range(pieces)]
+
+    def _wait_for(self, futures: list[Future[T]]) -> list[T]:
         pending = set(futures)
         while pending:
             done, pending = wait(pending, _HEARTBEAT_S, FIRST_EXCEPTION)
@@ -48,8 +75,3 @@ class Workers:
                 future.result()
             self.heartbeat()
         return [future.result() for future in futures]
-
-    def over(self, count: int, task: Callable[[range], T]) -> list[T]:
-        """Run a task on pieces of range(count)."""
-        pieces = max(1, min(count, _PIECES_PER_THREAD * self.count if self._pool else 1))
-        return self.run(partial(task, range(count * i // pieces, count * (i + 1) // pieces)) for i in range(pieces))

@@ -24,7 +24,7 @@ from heterogeneity.marching.simd import (
 )
 
 DEPOSIT_BLUR_CELLS2 = 1 / 6  # the variance that the sharing adds
-QUEUE_GROUPS = 16
+QUEUE_GROUPS = 32
 CHANNELS_SUM = -1  # in place of a channel, for `deposit`
 
 _QUEUE = QUEUE_GROUPS * WIDTH
@@ -91,7 +91,8 @@ def _share_out(cells: Any, value: Any, tally: np.ndarray, first_cell: int) -> No
     (cell, of_lower, of_upper), rows, columns = cells, tally.shape[2], tally.shape[3]
     lower = first_cell + cell
     upper = lower + columns * WIDTH
-    # The ray comes to nearly this cell in the next plane, which is too far off for the processor to guess.
+    # The ray comes to nearly these cells in the next plane, which is too far off for the processor to guess.
+    prefetch(tally, lower + rows * columns * WIDTH)
     prefetch(tally, upper + rows * columns * WIDTH)
     add_scaled(tally, lower, value, of_lower[0])
     add_scaled(tally, lower + WIDTH, value, of_lower[1])

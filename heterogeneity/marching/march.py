@@ -41,7 +41,7 @@ from heterogeneity.marching.stride import (
     turn_xi,
 )
 
-_CHUNK_GROUPS = 512  # marched together, plane by plane, so that rays and the cells they cross stay in the cache
+_CHUNK_GROUPS = 2048  # marched together, plane by plane, so that rays and the cells they cross stay in the cache
 # Over 10 mm of water, σ departs from a straight line by a few µm. A thicker plane, as in air, is a stride by itself.
 _MOST_STRIDE_PLANES, _MOST_STRIDE_MM, _MOST_THICK_STRIDE_MM = 5, 10.1, 15.1
 

@@ -3,12 +3,14 @@
 The geometry is worked out for eight voxels at a time, and then each of them reads its cells.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from heterogeneity.grid import Grid
+from heterogeneity.marching.bounds import grown, shrunk
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.parabolas import parabola_terms
@@ -28,6 +30,7 @@ from heterogeneity.marching.simd import (
     lane_of,
     leaf_kernel,
     load,
+    prefetch,
     splat,
     spread_load,
     store,
@@ -53,6 +56,7 @@ _IN_WIDE, _IN_NARROW = 1, 2
 class FanValues(NamedTuple):
     fan: FanGrid
     values: np.ndarray  # [block, plane, row, column, channel]
+    bounds: np.ndarray  # outside which they are zero
 
 
 class PositiveWeights(NamedTuple):
@@ -75,6 +79,7 @@ class _Sampling(NamedTuple):
     positive_share: float
     of_depth: np.ndarray  # every _PLANE_LOOKUP_MM: the narrow plane, and its continuous index in narrow and in wide
     of_plane: np.ndarray  # see `_plane_table`
+    inner: np.ndarray  # [plane, (lowest row, highest, lowest column, highest)] of the centres that read `narrow`
     least_shares: np.ndarray
     faint: float
 
@@ -107,8 +112,8 @@ def mass_mean_adder(
 ) -> Callable[[Runs, np.ndarray], None]:
     """A function that adds to sums[block, slot, channel] the fans' values over the mass of each voxel of some runs.
 
-    Inside `narrow`, a voxel is weighted by the density in the first column of the property table. Elsewhere it takes
-    `wide` at its centre. The two fans begin and end at the same depths.
+    Inside the bounds of `narrow`, a voxel is weighted by the density in the first column of the property table.
+    Elsewhere it takes `wide` at its centre. The two fans begin and end at the same depths.
 
     Behind a steep fall a parabola overshoots, so each channel keeps its share, in `least_shares`, of the nearest cell's
     value, and a negative first channel gives nothing. A channel that may be negative has −∞ there. If that array is
@@ -131,6 +136,7 @@ def mass_mean_adder(
         positive.share_across,
         _depth_table(fan, wide.fan),
         _plane_table(fan.edges_mm, variances_mm2[2], positive),
+        _inner_table(narrow, math.hypot(*grid.spacing_mm) / 2),
         least_shares,
         faint if len(boxes) == 1 else 0.0,  # a large voxel's centre says little of it
     )
@@ -143,6 +149,25 @@ def mass_mean_adder(
         )
 
     return add
+
+
+def _reach(fan: FanGrid, voxel_radius_mm: float) -> tuple[int, int]:
+    """The planes and the cells, beyond those of a voxel's centre, that its mean can read."""
+    thinnest_mm = np.diff(fan.edges_mm)[1:].min(initial=math.inf)  # a device may cut the first to a sliver
+    return math.ceil(voxel_radius_mm / 2 / thinnest_mm) + 1, math.ceil(voxel_radius_mm / fan.pitch_mm) + 1
+
+
+def read_bounds(bounds: np.ndarray, fan: FanGrid, voxel_radius_mm: float) -> np.ndarray:
+    """Those that a narrow fan has to fill, so that every voxel near the given ones reads it."""
+    planes, cells = _reach(fan, voxel_radius_mm)
+    return grown(bounds, 2 * planes - 1, max(cells - 1, 2 * cells - 4), fan.shape)
+
+
+def _inner_table(narrow: FanValues, voxel_radius_mm: float) -> np.ndarray:
+    """Where a voxel reads only cells within the bounds. At the fan's own sides it is moved in a little."""
+    planes, cells = _reach(narrow.fan, voxel_radius_mm)
+    inner = shrunk(narrow.bounds, planes, cells, narrow.fan.shape) - 0.5
+    return np.clip(inner, 1.5, np.repeat(narrow.fan.shape[1:], 2) - 2.5).astype(np.float32)
 
 
 def _depth_table(narrow: FanGrid, wide: FanGrid) -> np.ndarray:
@@ -191,6 +216,8 @@ def _add_mass_means(
         z, y = divmod(line, sampling.sizes[1])
         for step in range(runs.lengths[run]):
             lane, slot = step & (WIDTH - 1), runs.first_slots[run] + step
+            for block in range(len(sums)):
+                prefetch(sums, (block * sums.shape[1] + slot + 2 * WIDTH) * WIDTH)
             if lane == 0:
                 _find_centres(narrow.fan, wide.fan, sampling, first_x + step, y, z, scratch)
             if places[_FAN + lane] == _IN_WIDE:
@@ -235,13 +262,14 @@ def _find_centres(
     """For eight voxels from x on: their fan, the first of the cells around each, and where it lies among those."""
     x_mm, y_mm, z_mm = mapped(sampling.to_beam, load(LANE_NUMBERS, 0) + x, y, z)
     column, row = _position(narrow, x_mm, y_mm, z_mm)
-    is_near = from_zero_on(at_most(_within(column, 1.5, narrow.columns - 2.5), _within(row, 1.5, narrow.rows - 2.5)))
+    own_plane, in_narrow, in_wide, _ = _planes_at(sampling, narrow, z_mm)
+    low_row, high_row, low_column, high_column = gather_rows(sampling.inner, 0, own_plane)
+    is_near = from_zero_on(at_most(_within(column, low_column, high_column), _within(row, low_row, high_row)))
     ratio, is_far = narrow.pitch_mm / wide.pitch_mm, 1 - is_near
     wide_column = (column + (narrow.first_column + 0.5)) * ratio - (wide.first_column + 0.5)
     wide_row = (row + (narrow.first_row + 0.5)) * ratio - (wide.first_row + 0.5)
     across = at_most(_within(wide_column, 0, wide.columns - 1.001), _within(wide_row, 0, wide.rows - 1.001))
     is_in_wide = from_zero_on(at_most(across, _within(z_mm, wide.edges_mm[0], wide.edges_mm[-1])))
-    _, in_narrow, in_wide, _ = _planes_at(sampling, narrow, z_mm)
     column, row = column * is_near + wide_column * is_far, row * is_near + wide_row * is_far
     plane, columns = in_narrow * is_near + in_wide * is_far, is_near * narrow.columns + is_far * wide.columns
     numbers, places, _ = scratch

@@ -12,8 +12,8 @@ from heterogeneity.marching.fan import PROPERTIES, FanGrid
 from heterogeneity.marching.simd import (
     LANE_NUMBERS,
     WIDTH,
-    at_least,
-    at_most,
+    add_scaled,
+    clipped,
     floor,
     inlined,
     kernel,
@@ -27,6 +27,7 @@ from heterogeneity.phantom import Phantom
 
 _SLIVER = 1e-5  # of a voxel: overlaps this thin are rounding
 _PLANE_LOOKUP_MM = 0.25
+_BAND_LINES = 8
 
 
 class Runs(NamedTuple):
@@ -58,6 +59,13 @@ class Runs(NamedTuple):
 
     def part(self, runs: range) -> Runs:
         return Runs(*(values[runs.start : runs.stop] for values in self))
+
+    def in_bands(self, grid: Grid) -> Runs:
+        """The same, a few lines of every slice at a time. What one slice reads is then in the cache for the next."""
+        order = np.argsort(
+            (self.first_voxels // grid.size[0] % grid.size[1] // _BAND_LINES).astype(np.int16), kind="stable"
+        )
+        return Runs(*(values[order] for values in self))
 
     def packed(self) -> Runs:
         return self._replace(first_slots=np.cumsum(self.lengths) - self.lengths)
@@ -154,10 +162,10 @@ def _flagged_runs(
             z = step * to_beam[0, 2] + z_mm
             column = (step * to_beam[0, 0] + x_mm) / ((z * fan.divergence_per_mm[0] + 1) * fan.pitch_mm)
             row = (step * to_beam[0, 1] + y_mm) / ((z * fan.divergence_per_mm[1] + 1) * fan.pitch_mm)
-            column = floor(at_most(at_least(column - fan.first_column, 0), fan.columns - 1))
-            row = floor(at_most(at_least(row - fan.first_row, 0), fan.rows - 1))
+            column = floor(clipped(column - fan.first_column, 0, fan.columns - 1))
+            row = floor(clipped(row - fan.first_row, 0, fan.rows - 1))
             store(places, first, row * fan.columns + column)
-            lookup = at_most(at_least((z - fan.edges_mm[0]) * (1 / _PLANE_LOOKUP_MM), 0), len(plane_starts) - 1)
+            lookup = clipped((z - fan.edges_mm[0]) * (1 / _PLANE_LOOKUP_MM), 0, len(plane_starts) - 1)
             store(places, places.shape[1] + first, lookup)
         was_flagged = False
         for i in range(runs.lengths[run]):
@@ -178,7 +186,20 @@ def voxel_means(phantom: Phantom, table: np.ndarray, grid: Grid, runs: Runs, mea
     """
     affine = map_to_phantom(grid, phantom)
     widths = tuple(np.linalg.norm(affine[:3], axis=0).tolist())
-    _voxel_means(phantom.medium_of_voxel, table, affine, widths, int(grid.size[0]), int(grid.size[1]), runs, means)
+    sizes, columns = (int(grid.size[0]), int(grid.size[1])), np.empty((phantom.grid.size[0], WIDTH), np.float32)
+    is_along = bool(np.abs(affine[0, 1:]).max() * sizes[0] < _SLIVER)
+    _voxel_means(phantom.medium_of_voxel, table, affine, widths, sizes, is_along, runs, columns, means)
+
+
+@inlined
+def _overlapped(low: float, high: float, count: int) -> tuple[int, int]:
+    """The first of a phantom's voxels that an interval overlaps along one axis, and the one after the last."""
+    return max(math.floor(low + _SLIVER), 0), min(math.ceil(high - _SLIVER), count)
+
+
+@inlined
+def _overlap(low: float, high: float, voxel: int) -> float:
+    return min(high, voxel + 1.0) - max(low, float(voxel))
 
 
 @leaf_kernel
@@ -187,33 +208,39 @@ def _voxel_means(
     table: np.ndarray,
     affine: np.ndarray,
     widths: tuple[float, float, float],
-    size_x: int,
-    size_y: int,
+    sizes: tuple[int, int],
+    is_along: bool,
     runs: Runs,
+    columns: np.ndarray,
     means: np.ndarray,
 ) -> None:
+    """If a run `is_along` the phantom's lines, its voxels share the `columns`: the sums of those lines."""
     (nz, ny, nx), (wx, wy, wz) = voxels.shape, widths
-    outside = load(table, (len(table) - 1) * WIDTH)
+    outside, per_volume = load(table, (len(table) - 1) * WIDTH), 1 / (wx * wy * wz)
     for run in range(len(runs.lengths)):
-        line, first_x = divmod(runs.first_voxels[run], size_x)
-        for step in range(runs.lengths[run]):
-            x0, y0, z0 = mapped(affine, first_x + step, line % size_y, line // size_y)
-            x0, y0, z0 = x0 - wx / 2, y0 - wy / 2, z0 - wz / 2
-            first, last = max(math.floor(x0 + _SLIVER), 0), min(math.ceil(x0 + wx - _SLIVER), nx) - 1
-            first_part = np.float32(min(x0 + wx, first + 1) - max(x0, first))
-            last_part = np.float32(min(x0 + wx, last + 1) - last if last > first else 0)
-            summed, inside = splat(0), 0.0
-            for k in range(max(math.floor(z0 + _SLIVER), 0), min(math.ceil(z0 + wz - _SLIVER), nz * (last >= first))):
-                height = min(z0 + wz, k + 1) - max(z0, k)
-                for j in range(max(math.floor(y0 + _SLIVER), 0), min(math.ceil(y0 + wy - _SLIVER), ny)):
-                    media, area = voxels[np.uint64(k), np.uint64(j)], height * (min(y0 + wy, j + 1) - max(y0, j))
-                    of_line = _row(table, media, first) * first_part + _row(table, media, last) * last_part
-                    for i in range(first + 1, last):
-                        of_line += _row(table, media, i)
-                    summed, inside = summed + of_line * area, inside + area
-            inside *= (float(first_part + last_part) + max(last - first - 1, 0)) / (wx * wy * wz)
-            mean = summed * (1 / (wx * wy * wz)) + outside * max(1 - inside, 0)
-            store_row(means, (runs.first_slots[run] + step) * PROPERTIES, mean)
+        line, first_x = divmod(runs.first_voxels[run], sizes[0])
+        count = runs.lengths[run] if is_along else 1
+        for start in range(0, runs.lengths[run], max(count, 1)):
+            x, y, z = mapped(affine, first_x + start, line % sizes[1], line // sizes[1])
+            last_x, area = x + (count - 1) * affine[0, 0], 0.0
+            first, end = _overlapped(min(x, last_x) - wx / 2, max(x, last_x) + wx / 2, nx)
+            for i in range(first, end):
+                store(columns, i * WIDTH, splat(0))
+            for k in range(*_overlapped(z - wz / 2, z + wz / 2, nz)):
+                for j in range(*_overlapped(y - wy / 2, y + wy / 2, ny)):
+                    media = voxels[np.uint64(k), np.uint64(j)]
+                    own_area = _overlap(z - wz / 2, z + wz / 2, k) * _overlap(y - wy / 2, y + wy / 2, j)
+                    for i in range(first, end):
+                        add_scaled(columns, i * WIDTH, _row(table, media, i), own_area)
+                    area += own_area
+            for step in range(count):
+                low, summed, length = x + step * affine[0, 0] - wx / 2, splat(0), 0.0
+                own_first, own_end = _overlapped(low, low + wx, end)
+                for i in range(max(own_first, first), own_end):
+                    part = _overlap(low, low + wx, i)
+                    summed, length = summed + load(columns, i * WIDTH) * part, length + part
+                mean = summed * per_volume + outside * max(1 - area * length * per_volume, 0.0)
+                store_row(means, (runs.first_slots[run] + start + step) * PROPERTIES, mean)
 
 
 @inlined

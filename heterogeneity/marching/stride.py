@@ -49,6 +49,7 @@ from heterogeneity.marching.simd import (
     array_helper,
     at_least,
     at_most,
+    clipped,
     floor,
     from_zero_on,
     gather_listed,
@@ -140,7 +141,7 @@ def _sigma(rays: np.ndarray, at: int, along_mm: float) -> Any:
 
 @inlined
 def _find_rates(queue: Queue, i: int, depth_mm: Any, table: DepthTable) -> None:
-    row = at_most(at_least(depth_mm * (1 / table.step_mm) + 0.5, 0), len(table.rates) - 1)
+    row = clipped(depth_mm * (1 / table.step_mm) + 0.5, 0, len(table.rates) - 1)
     store(queue.starts, i * WIDTH, floor(row) * table.rates.shape[1])
 
 
@@ -174,7 +175,7 @@ def locate(
             bent = load(found, to + _BENT * WIDTH) + has_collided * ahead_mm
             x, y = x + load(rays, at + KINK_X * WIDTH) * bent, y + load(rays, at + KINK_Y * WIDTH) * bent
         column, row = x * columns_per_mm - (fan.first_column + 0.5), y * rows_per_mm - (fan.first_row + 0.5)
-        column, row = at_most(at_least(column, 0), fan.columns - 1.001), at_most(at_least(row, 0), fan.rows - 1.001)
+        column, row = clipped(column, 0, fan.columns - 1.001), clipped(row, 0, fan.rows - 1.001)
         store(found, to + _COLUMN * WIDTH, column)
         store(found, to + _ROW * WIDTH, row)
         cell = floor((row + 0.5) * finer) * row_size + (floor((column + 0.5) * finer) + skipped)
@@ -182,10 +183,10 @@ def locate(
 
 
 @inlined
-def _cells(queue: Queue, i: int, plane: int, cells: np.ndarray, rays_per_line: int) -> Any:
-    """The properties of a group's cells. The next plane's are fetched ahead, once for each cache line."""
+def _cells(queue: Queue, i: int, plane: int, cells: np.ndarray) -> Any:
+    """The properties of a group's cells. The next plane's are fetched ahead."""
     size = cells.shape[1] * cells.shape[2] * PROPERTIES
-    for lane in range(0, WIDTH, rays_per_line):
+    for lane in range(WIDTH):
         prefetch(cells, (plane + 1) * size + queue.starts[np.uint64(i * WIDTH + lane)])
     return gather_listed(cells, plane * size, queue.starts, i * WIDTH)
 
@@ -193,7 +194,7 @@ def _cells(queue: Queue, i: int, plane: int, cells: np.ndarray, rays_per_line: i
 @inlined
 def read_matter(queue: Queue, count: int, plane: int, cells: np.ndarray) -> None:
     for i in range(count):
-        properties = _cells(queue, i, plane, cells, 2)
+        properties = _cells(queue, i, plane, cells)
         for which in range(PROPERTIES):
             store(queue.found, (i * _FINDINGS + _STOPPING + which) * WIDTH, properties[which])
 
@@ -211,10 +212,10 @@ def read_with_detail(
         to = i * _FINDINGS * WIDTH
         column = floor(load(queue.found, to + _COLUMN * WIDTH) * per_cell + to_column)
         row = floor(load(queue.found, to + _ROW * WIDTH) * per_cell + to_row)
-        inside = at_most(at_least(at_most(at_most(column + 1, columns - column), at_most(row + 1, rows - row)), 0), 1)
+        inside = clipped(at_most(at_most(column + 1, columns - column), at_most(row + 1, rows - row)), 0, 1)
         store(queue.found, to + _IN_DETAIL * WIDTH, inside)
         if any_below(inside, 1):
-            properties = _cells(queue, i, plane, coarse, 2)
+            properties = _cells(queue, i, plane, coarse)
             for which in range(PROPERTIES):
                 store(queue.found, to + (_STOPPING + which) * WIDTH, properties[which] * (1 - inside))
         else:
@@ -222,7 +223,7 @@ def read_with_detail(
                 store(queue.found, to + (_STOPPING + which) * WIDTH, splat(0))
         store(queue.starts, i * WIDTH, (row * columns + column) * inside * PROPERTIES)
     for i in range(count):
-        properties = _cells(queue, i, plane, cells, 1)
+        properties = _cells(queue, i, plane, cells)
         inside = load(queue.found, (i * _FINDINGS + _IN_DETAIL) * WIDTH)
         for which in range(PROPERTIES):
             add_scaled(queue.found, (i * _FINDINGS + _STOPPING + which) * WIDTH, properties[which], inside)
@@ -270,7 +271,7 @@ def cross_plane(
         if kinked:
             wider = at_least(load(rays, at + PEAK_SPAN * WIDTH), window)
             depth, window = depth + load(rays, at + RECOIL_DEPTH * WIDTH) + (wider - window) * 0.5, wider
-        near = at_most(at_least(floor((depth - window) * per_mm + 0.5), 0), last_row)
+        near = clipped(floor((depth - window) * per_mm + 0.5), 0, last_row)
         far = at_least(floor(depth * per_mm + 0.5), near + 1)
         track = load(rays, at + WEIGHT * WIDTH) * path
         column, row = load(found, to + _COLUMN * WIDTH), load(found, to + _ROW * WIDTH)
@@ -287,8 +288,8 @@ def _share_after(past_mm: Any, step_mm: Any, span_mm: Any) -> Any:
     """The share of a ray's protons that have collided, as a mean over a step that starts `past_mm` beyond the kink."""
     span_mm = at_least(span_mm, 1e-6)
     start_mm = past_mm + span_mm * 0.5
-    first, last = at_most(at_least(start_mm, 0), span_mm), at_most(at_least(start_mm + step_mm, 0), span_mm)
-    beyond = at_most(at_least((start_mm + step_mm - span_mm) / step_mm, 0), 1)
+    first, last = clipped(start_mm, 0, span_mm), clipped(start_mm + step_mm, 0, span_mm)
+    beyond = clipped((start_mm + step_mm - span_mm) / step_mm, 0, 1)
     return at_most(beyond + (last - first) * (last + first) / (span_mm * step_mm * 2), 1)
 
 

@@ -17,6 +17,8 @@ Progress = Callable[[float], Any]
 
 
 def phantom_in(scenario: Scenario, study: Study) -> Phantom:
+    if not scenario.density_percent:
+        return study.phantom
     return study.phantom.with_density_scaled(1 + scenario.density_percent / 100)
 
 

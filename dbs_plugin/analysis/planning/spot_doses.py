@@ -16,6 +16,7 @@ from dbs_plugin.analysis.places import structure_mask, structure_warnings
 from dbs_plugin.analysis.planning.scenario_doses import deposit_in, new_warnings, phantom_in, share_of
 from dbs_plugin.analysis.planning.scenarios import Scenario, total_warnings, with_nominal_first
 from dbs_plugin.analysis.provenance import input_paths, provenance
+from dbs_plugin.engine.layout.kept import keeping_layouts
 from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.job.study import Study
@@ -148,7 +149,8 @@ def compute_spot_doses(
     mask, names = _wanted_voxels(study, structures)
     biology = Biology() if biology is None else biology
     _check(biology, {} if weightings is None else weightings, progress)
-    forward = biology.compute(study, weightings=weightings, **asdict(settings))  # for its warnings
+    with keeping_layouts():
+        forward = biology.compute(study, weightings=weightings, **asdict(settings))  # for its warnings
     warnings = [*forward.warnings, *structure_warnings(study, names), *total_warnings(chosen)]
     warnings += _negative_limit_warnings(forward)
     for scenario in chosen[1:]:

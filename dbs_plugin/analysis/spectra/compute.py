@@ -11,6 +11,7 @@ import numpy as np
 from dbs_plugin.analysis.places import point_place, structure_mask, structure_warnings
 from dbs_plugin.analysis.spectra.output import PlanSpectra
 from dbs_plugin.analysis.spectra.tally import tally_spectra, voxel_mask
+from dbs_plugin.engine.layout.kept import keeping_layouts
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.job.compute import compute_dose
 from dbs_plugin.job.keywords import SettingsKeywords
@@ -81,7 +82,9 @@ def compute_spectra(
     chosen = Settings(**settings)
     if chosen.let_in != "water":
         raise InputError("Spectra give LET in water; leave out --let-in medium.")
-    spectra = tally_spectra(compute_dose(study, **asdict(chosen)), places, mask)
+    with keeping_layouts():
+        forward = compute_dose(study, **asdict(chosen))
+    spectra = tally_spectra(forward, places, mask)
     used = [*names, *([region] if isinstance(region, str) else [])]
     warnings = tuple(dict.fromkeys((*spectra.warnings, *structure_warnings(study, used))))
     return PlanSpectra(**vars(replace(spectra, warnings=warnings)))

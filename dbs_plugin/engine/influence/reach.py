@@ -9,6 +9,7 @@ from dbs_plugin.engine.scoring.channels import DOSE
 from dbs_plugin.engine.scoring.tallies import FieldValues
 from dbs_plugin.engine.scoring.voxel_moments import FAINT_SHARE
 from heterogeneity.marching.fan import ROUNDING_MM, FanGrid
+from heterogeneity.marching.resample import FanValues
 from heterogeneity.marching.simd import leaf_kernel
 
 # However little it adds up to, no more than this share of the peak is dropped. Some ten groups drop the same voxels.
@@ -29,19 +30,19 @@ class Reach(NamedTuple):
 
 def reach_of(values: FieldValues, spot_blocks: int, dropped_share: float, voxel_radius_mm: float) -> Reach:
     """At most this share of the dose's integral over the volume is dropped. The last blocks are those by spot."""
-    (narrow_fan, narrow), (fan, halo) = values.narrow, values.wide
+    (narrow_fan, narrow, bounds), (fan, halo, _) = values.narrow, values.wide
     by_level = np.zeros(_LEVELS)
     _sum_by_level(halo[0], halo[0].view(np.int32), _cell_volumes_mm3(fan), by_level)
-    whole, peak, spot_peak = _survey(narrow[0], narrow[-spot_blocks], _cell_volumes_mm3(narrow_fan))
+    whole, peak, spot_peak = _survey(narrow[0], narrow[-spot_blocks], bounds, _cell_volumes_mm3(narrow_fan))
     level = min(int(np.searchsorted(np.cumsum(by_level), dropped_share * whole)), _INFINITE_LEVEL)
     least = min(float(np.int32(level << _LEVEL_SHIFT).view(np.float32)), _MOST_DROPPED_LEVEL * peak)
 
     flags = np.zeros(fan.shape, bool)
-    _flag(narrow[0], narrow_fan, least, fan, voxel_radius_mm, flags)
+    _flag(values.narrow, least, fan, voxel_radius_mm, flags)
     for _ in range(math.ceil(voxel_radius_mm / np.diff(fan.edges_mm)[1:].min(initial=voxel_radius_mm))):
         flags[1:] |= flags[:-1]
         flags[:-1] |= flags[1:]
-    _flag(halo[0], fan, least, fan, 0.0, flags)
+    _flag(values.wide, least, fan, 0.0, flags)
     return Reach(least, FAINT_SHARE * peak, spot_peak, flags)
 
 
@@ -60,12 +61,14 @@ def _sum_by_level(values: np.ndarray, bits: np.ndarray, volumes_mm3: np.ndarray,
 
 
 @leaf_kernel
-def _survey(values: np.ndarray, by_spot: np.ndarray, volumes_mm3: np.ndarray) -> tuple[float, float, float]:
+def _survey(
+    values: np.ndarray, by_spot: np.ndarray, bounds: np.ndarray, volumes_mm3: np.ndarray
+) -> tuple[float, float, float]:
     """The dose's integral over the volume, its highest value and that of one spot, from every other row and column."""
     whole, peak, spot_peak = 0.0, 0.0, 0.0
     for plane in range(values.shape[0]):
-        for row in range(plane % 2, values.shape[1], 2):
-            for column in range(plane // 2 % 2, values.shape[2], 2):
+        for row in range(bounds[plane, 0] + plane % 2, bounds[plane, 1], 2):
+            for column in range(bounds[plane, 2] + plane // 2 % 2, bounds[plane, 3], 2):
                 dose = values[plane, row, column, DOSE]
                 whole, peak = whole + 4 * dose * volumes_mm3[plane], max(peak, dose)
                 for lane in range(by_spot.shape[3] if dose > spot_peak else 0):
@@ -74,16 +77,17 @@ def _survey(values: np.ndarray, by_spot: np.ndarray, volumes_mm3: np.ndarray) ->
 
 
 @leaf_kernel
-def _flag(values: np.ndarray, own: FanGrid, least: float, fan: FanGrid, radius_mm: float, flags: np.ndarray) -> None:
+def _flag(fan_values: FanValues, least: float, fan: FanGrid, radius_mm: float, flags: np.ndarray) -> None:
     """Flag the cells of `fan` that lie within a distance, across the beam, of the centres of those above a level."""
+    own, values, bounds = fan_values
     ratio, radius = own.pitch_mm / fan.pitch_mm, radius_mm / fan.pitch_mm
     holding = 0
-    for plane in range(values.shape[0]):
+    for plane in range(len(bounds)):
         while fan.edges_mm[holding + 1] < own.edges_mm[plane + 1] - ROUNDING_MM:
             holding += 1
-        for row in range(own.rows):
-            y, line, end = (own.first_row + row + 0.5) * ratio - fan.first_row, values[plane, row], 0
-            for column in range(own.columns):
+        for row in range(bounds[plane, 0], bounds[plane, 1]):
+            y, line, end = (own.first_row + row + 0.5) * ratio - fan.first_row, values[0, plane, row], 0
+            for column in range(bounds[plane, 2], bounds[plane, 3]):
                 if line[column, DOSE] > least:
                     x = (own.first_column + column + 0.5) * ratio - fan.first_column
                     first, end = max(int(x - radius), end), min(int(x + radius) + 1, fan.columns)

@@ -30,7 +30,7 @@ from dbs_plugin.engine.scoring.voxel_moments import (
     voxel_adder,
 )
 from dbs_plugin.engine.settings import Settings
-from dbs_plugin.engine.transport import Lookups, tally_bytes, transport
+from dbs_plugin.engine.transport import Apart, Lookups, tally_bytes, transport
 from dbs_plugin.engine.workers import Workers
 from dbs_plugin.physics.constants import GY_PER_MEV_MM3
 from heterogeneity.grid import Grid
@@ -97,7 +97,7 @@ def spot_groups(
     workers.over(len(lit.lengths), lambda part: voxel_means(media.phantom, media.for_dose, grid, lit.part(part), means))
     by_spot = np.array([DOSE, LET2, *range(len(channels.values) - mean_count, len(channels.values))])
     shares = np.concatenate([least_shares(channels), least_shares(channels)[by_spot].repeat(WIDTH)])
-    is_signed = channels.values[by_spot].min(axis=1) < 0
+    is_signed, radius_mm = channels.values[by_spot].min(axis=1) < 0, math.hypot(*grid.spacing_mm) / 2
     width_mm, height_mm = np.ptp(np.vstack([ready.layer.positions_mm for ready in layers]), axis=0)
     dropped_share = _LOST_IN_FIELD_SHARE / np.clip(width_mm * height_mm / _HALO_AREA_MM2, _LEAST_COVERAGE, 1)
 
@@ -112,8 +112,9 @@ def spot_groups(
         own = ready._replace(layer=replace(ready.layer, positions_mm=positions_mm, protons=np.ones(len(spots))))
         window = layout.window(positions_mm.min(axis=0), positions_mm.max(axis=0), margins, depth_mm)
         part = ready_field._replace(layers=[own], layout=window)
-        values = transport(part, lookups, Workers(1), by_spot=by_spot, zeros=buffers.zeros)
-        reach = reach_of(values, len(by_spot), dropped_share, math.hypot(*grid.spacing_mm) / 2)
+        values = transport(part, lookups, Workers(1), apart=Apart(by_spot, radius_mm, buffers.zeros))
+        buffers.note_bounds(values.written)
+        reach = reach_of(values, len(by_spot), dropped_share, radius_mm)
         runs = Runs.of_spans(widen_spans(unlit.copy(), grid, window.wide.fan), grid, wanted)
         runs = flagged_runs(runs, grid, window.wide.fan, reach.flags).packed()
         slots = int(runs.lengths.sum())
@@ -121,7 +122,7 @@ def spot_groups(
             buffers.zeros(len(shares) // WIDTH, slots, WIDTH),
             buffers.zeros(FIRST_MEAN_MAP + mean_count, slots),
         )
-        voxel_adder(values, media, grid, shares, reach.faint)(runs, sums)
+        voxel_adder(values, media, grid, shares, reach.faint)(runs.in_bands(grid), sums)
         fill_maps(sums, runs, means, runs.first_voxels, settings, channels, maps)
         voxels, of_spots = buffers.zeros(slots).view(np.int32), sums[-len(by_spot) :]
         count = _keep_lit(sums[0], maps, runs, is_signed, of_spots, voxels)

@@ -40,6 +40,7 @@ _HALO_SLOPE = 0.35  # for the flight from a range shifter
 _LEAST_STRETCH = 1.25
 _STRETCH_SHARE = 0.7  # of a path that is long in lung; a margin for that much loses about 0.2% of the rays
 _MAX_CELLS = 2**28
+_TRIFLING_BYTES = 1e7  # these are filled sooner than the free memory is looked up
 _FOOTPRINT_CELL_MM = 8.0  # a spot's rays cover about three by three of these
 
 
@@ -78,6 +79,10 @@ class Layout(NamedTuple):
             narrow_thick=thick,
             legs=self.legs.within(narrow.fan.shape[0]),
         )
+
+    @property
+    def nbytes(self) -> int:
+        return sum({id(one.matter): one.matter.cells.nbytes for one in self if isinstance(one, SampledFan)}.values())
 
     @property
     def end_mm(self) -> float:
@@ -232,7 +237,8 @@ def _sampled(
             f"{_MAX_CELLS:,}; choose a coarser --grid or a lower --quality."
         )
     needed_bytes = 4 * PROPERTIES * math.prod(refined.shape)
-    require_memory(needed_bytes, f"Beam {field.beam_number}", "choose a coarser --grid or a lower --quality")
+    if needed_bytes > _TRIFLING_BYTES:
+        require_memory(needed_bytes, f"Beam {field.beam_number}", "choose a coarser --grid or a lower --quality")
     cells = aligned_zeros(*refined.shape, PROPERTIES)
     workers.over(len(cells), partial(sample_planes, media.phantom, refined, table, cells=cells))
     return SampledFan(fan, Matter(cells, refinement, fan.first_column, fan.first_row))

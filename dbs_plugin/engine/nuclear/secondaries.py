@@ -66,6 +66,7 @@ class Sources(NamedTuple):
     """Collisions in slabs across the beam: the fan's own planes, or slices of matter upstream of it."""
 
     fluence: np.ndarray  # [block, slab, row, column, group of the block]: protons through each cell
+    bounds: np.ndarray  # of that fluence
     rates: np.ndarray  # [slab, row, column, kind of collision], relative to water
     z_mm: np.ndarray
     thickness_mm: np.ndarray
@@ -170,11 +171,13 @@ def _spread_slab(
 ) -> None:
     fluence, amounts, is_upstream = sources.fluence, scratch.amounts, sources.z_mm[slab] < fan.edges_mm[0]
     highest, count = 0.0, np.int64(0)
-    for row in range(1, fan.rows - 1):
-        for column in range(1, fan.columns - 1):
+    first_row, end_row = max(sources.bounds[slab, 0], 1), min(sources.bounds[slab, 1], fan.rows - 1)
+    first_column, end_column = max(sources.bounds[slab, 2], 1), min(sources.bounds[slab, 3], fan.columns - 1)
+    for row in range(first_row, end_row):
+        for column in range(first_column, end_column):
             highest = max(highest, _protons(fluence, slab, row, column))
-    for row in range(1, fan.rows - 1):
-        for column in range(1, fan.columns - 1):
+    for row in range(first_row, end_row):
+        for column in range(first_column, end_column):
             protons = _protons(fluence, slab, row, column)
             stopping = 1.0 if is_upstream else cells[slab, row, column, 0]
             if protons <= 0 or stopping < _GAS_RATIO:

@@ -10,6 +10,7 @@ from dbs_plugin.engine.source.apertures import Block
 from dbs_plugin.engine.source.lattice import CUT_SIGMAS, add_gaussians
 from dbs_plugin.engine.source.upstream import slices_before, spot_size_mm
 from dicom_io.fields import Field
+from heterogeneity.marching.bounds import whole
 from heterogeneity.marching.fan import PROPERTIES, FanGrid
 from heterogeneity.marching.simd import WIDTH, add_scaled, leaf_kernel, load
 
@@ -43,9 +44,8 @@ def shifter_sources(field: Field, layers: Sequence[ReadyLayer], fan: FanGrid, bl
     start_mm, thickness_mm = (np.array([piece[i] for piece in slices], float) for i in (0, 1))
     own_mm = thickness_mm * [piece.ratios.stopping for piece in slices]
     depth_mm = np.cumsum(own_mm[::-1])[::-1] - own_mm / 2
-    return Sources(
-        fluence, rates, (start_mm + thickness_mm / 2)[wanted], thickness_mm[wanted], depth_mm[wanted], by_spot
-    )
+    places_mm = (start_mm + thickness_mm / 2)[wanted], thickness_mm[wanted], depth_mm[wanted]
+    return Sources(fluence, whole((len(wanted), fan.rows, fan.columns)), rates, *places_mm, by_spot)
 
 
 @leaf_kernel

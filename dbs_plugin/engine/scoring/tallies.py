@@ -1,5 +1,7 @@
 """Merging the threads' tallies into moments of the fluence spectrum."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,21 +10,21 @@ import numpy as np
 from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
 from dbs_plugin.engine.scoring.filters import remove_checkerboard, sharpen
 from dbs_plugin.engine.workers import Workers
+from heterogeneity.marching.bounds import find_bounds, joined, whole
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
-from heterogeneity.marching.legs import THICK_PER_LEG, Legs
+from heterogeneity.marching.legs import NO_LEGS, THICK_PER_LEG, Legs
 from heterogeneity.marching.parabolas import thin_plane_weights
-from heterogeneity.marching.resample import FanValues, PositiveWeights, three_weights
+from heterogeneity.marching.resample import FanValues, PositiveWeights, read_bounds, three_weights
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
-    any_below,
-    at_most,
     helper,
     inlined,
     kernel,
     leaf_kernel,
     load,
+    prefetch,
     splat,
     store,
 )
@@ -42,24 +44,33 @@ class FieldEnergy:
 
 
 class FieldValues(NamedTuple):
-    narrow: FanValues  # everything
+    narrow: FanValues  # everything, within its bounds
     wide: FanValues  # the halo alone
     energy: FieldEnergy
     positive_weights: PositiveWeights
+    written: tuple[
+        tuple[np.ndarray, np.ndarray], ...
+    ]  # the first thread's tallies, each with the bounds of what it holds
 
 
 class Merged(NamedTuple):
     values: FanValues
-    bounds: np.ndarray  # [plane, (first row, end row, first column, end column)] of the cells that are not zero
     inside_mev: float
     beside_mev: float  # in the outermost cells, where all that left the grid was counted
 
 
-class Tally(NamedTuple):
-    """Those of all threads on one grid, as [thread, block, plane, row, column, channel]."""
+class Summed(NamedTuple):
+    """The threads' tallies together."""
 
-    in_planes: np.ndarray
-    in_legs: np.ndarray  # in the thick planes of `legs`
+    values: np.ndarray  # [block, plane, row, column, channel]
+    bounds: np.ndarray  # of the cells that are not zero
+
+
+class Tally(NamedTuple):
+    """That of one grid."""
+
+    in_planes: Summed
+    in_legs: Summed  # in the thick planes of `legs`
     legs: Legs
 
 
@@ -70,46 +81,67 @@ class Finish(NamedTuple):
     has_slope: bool  # the matter's second property is the slope of its stopping power ratio
     sharpens: bool  # it is rid of the blur of the deposit, and of that which the next finer grid will add
     has_checkerboard: bool  # which is filtered out
+    voxel_radius_mm: float  # if finite, wider cells are added only as far as such voxels need to read the tally
 
 
 class _Thicker(NamedTuple):
     """Values on other planes, and how three of those make each plane of ours."""
 
     values: np.ndarray
-    bounds: np.ndarray
     planes: np.ndarray  # [plane of ours, 3]
     weights: np.ndarray
 
 
-def add_up(tallies: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
-    """Sum tallies[thread] into the first. Return that, and its bounds."""
-    bounds = np.empty((tallies.shape[2], 4), np.int64)
-    if len(bounds):
-        workers.over(len(bounds), lambda planes: _add_up(tallies, planes.start, planes.stop, bounds))
-    return tallies[0], bounds
+_NOTHING = _Thicker(np.zeros((0, 0, 0, 0, WIDTH), np.float32), np.zeros((0, 3), np.int64), NO_LEGS.weights)
+
+
+def added_up(tallies: Sequence[tuple[np.ndarray, int]], workers: Workers) -> list[Summed]:
+    """Sum each tallies[thread] into its first. It comes with its number of blocks, less those that are by spot."""
+    summed = [Summed(tally[0], np.empty((tally.shape[2], 4), np.int64)) for tally, _ in tallies]
+    firsts = np.cumsum([0, *(len(one.bounds) for one in summed)]).tolist()
+
+    def add_up(planes: range) -> None:
+        for (tally, blocks), (_, bounds), first in zip(tallies, summed, firsts, strict=False):
+            if own := range(len(bounds))[max(planes.start - first, 0) : max(planes.stop - first, 0)]:
+                _add_up(tally, blocks, own.start, own.stop, bounds)
+
+    workers.over(firsts[-1], add_up)
+    return summed
 
 
 def merged(tally: Tally, sampled: SampledFan, finish: Finish, coarser: Merged | None, workers: Workers) -> Merged:
-    """Sum the threads and the legs into the first thread's tally, per mm², and add a coarser grid.
+    """Add the legs to the planes, take that per mm², and add a coarser grid.
 
     The energies are those of this tally alone.
     """
-    fan, per_mm2, legs = sampled.fan, 1 / sampled.fan.cell_areas_mm2(), tally.legs
-    own = Merged(FanValues(fan, tally.in_planes[0]), np.empty((len(per_mm2), 4), np.int64), 0.0, 0.0)
-    leg_planes = np.arange(tally.in_legs.shape[2]).reshape(-1, THICK_PER_LEG).repeat(np.diff(legs.thin_starts), axis=0)
-    of_legs = _Thicker(*add_up(tally.in_legs, workers), leg_planes, legs.weights)
+    (values, own), (in_legs, leg_bounds), legs = tally
+    fan, per_mm2 = sampled.fan, 1 / sampled.fan.cell_areas_mm2()
+    leg_planes = np.arange(len(leg_bounds)).reshape(-1, THICK_PER_LEG).repeat(np.diff(legs.thin_starts), axis=0)
+    of_legs, own = _Thicker(in_legs, leg_planes, legs.weights), _with(own, leg_bounds[leg_planes])
+    added_fan, added, filled = fan, _NOTHING, own
     if coarser:
         added_fan, added = coarser.values.fan, _on_planes(coarser, fan)
-    else:
-        added_fan, added = fan, of_legs._replace(planes=leg_planes[:0])
-    inputs = tally.in_planes, of_legs, own, sampled.matter, finish, per_mm2, added, added_fan
+        if added_fan.pitch_mm == fan.pitch_mm:
+            filled = _with(own, coarser.values.bounds[added.planes])
+        elif math.isfinite(finish.voxel_radius_mm):
+            filled = read_bounds(own, fan, finish.voxel_radius_mm)
+        else:
+            filled = whole(fan.shape)
+    result = FanValues(fan, values, filled)
+    inputs = result, own, of_legs, sampled.matter, finish, per_mm2, added, added_fan
     energies_mev = workers.over(len(per_mm2), lambda planes: _merge(*inputs, planes.start, planes.stop))
-    return Merged(own.values, own.bounds, *map(sum, zip(*energies_mev, strict=True)))
+    return Merged(result, *map(sum, zip(*energies_mev, strict=True)))
+
+
+def _with(bounds: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Joined to others[plane, :] in as many planes as those have."""
+    return np.vstack([joined(np.hstack([bounds[: len(others), None], others])), bounds[len(others) :]])
 
 
 def _on_planes(coarser: Merged, fan: FanGrid) -> _Thicker:
     """Wider cells hold the peaks of elastic rays, which ask for a parabola. Secondaries alone take a straight line."""
-    (own_fan, values), last = coarser.values, len(coarser.bounds) - 1
+    own_fan, values, _ = coarser.values
+    last = values.shape[1] - 1
     if own_fan.pitch_mm > fan.pitch_mm:
         own, weights = thin_plane_weights(own_fan.edges_mm, fan.edges_mm)
     else:
@@ -117,14 +149,14 @@ def _on_planes(coarser: Merged, fan: FanGrid) -> _Thicker:
         own = positions.astype(np.int64)
         weights = np.column_stack([np.zeros(len(own)), 1 + own - positions, positions - own])
     planes = np.minimum(np.maximum(own[:, None] + (-1, 0, 1), 0), last)
-    return _Thicker(values, coarser.bounds, planes, weights.astype(np.float32))
+    return _Thicker(values, planes, weights.astype(np.float32))
 
 
 @kernel
 def _merge(
-    tallies: np.ndarray,
+    result: FanValues,
+    own_bounds: np.ndarray,
     of_legs: _Thicker,
-    own: Merged,
     matter: Matter,
     finish: Finish,
     per_mm2: np.ndarray,
@@ -133,13 +165,12 @@ def _merge(
     first: int,
     end: int,
 ) -> tuple[float, float]:
-    (fan, values), inside_mev, beside_mev = own.values, 0.0, 0.0
+    (fan, values, filled), inside_mev, beside_mev = result, 0.0, 0.0
     lines = np.empty((added_fan.rows + 1, added_fan.columns, WIDTH), np.float32)
     spare = np.empty((fan.rows * finish.has_checkerboard, fan.columns, WIDTH), np.float32)
     starts, weights = np.empty(fan.columns, np.int64), np.empty((fan.columns, 3), np.float32)
     for plane in range(first, end):
-        _add_up(tallies, plane, plane + 1, own.bounds)
-        bounds = own.bounds[plane]
+        bounds = own_bounds[plane]
         if plane < len(of_legs.planes):
             _add_planes(of_legs, values, plane, bounds)
         if finish.counts_energy:
@@ -152,39 +183,23 @@ def _merge(
         if finish.has_checkerboard:
             remove_checkerboard(values, plane, bounds, spare)
         if len(added.planes) and added_fan.pitch_mm == fan.pitch_mm:
-            _add_planes(added, values, plane, bounds)
-        elif len(added.planes):
-            _add_across_plane(added, added_fan, own.values, plane, lines, starts, weights)
-            bounds[0], bounds[1], bounds[2], bounds[3] = 0, fan.rows, 0, fan.columns
+            _add_planes(added, values, plane, filled[plane])
+        elif len(added.planes) and filled[plane, 0] < filled[plane, 1]:
+            _add_across_plane(added, added_fan, result, plane, lines, starts, weights)
     return inside_mev, beside_mev
 
 
 @leaf_kernel
-def _add_up(tallies: np.ndarray, first: int, end: int, bounds: np.ndarray) -> None:
+def _add_up(tallies: np.ndarray, telling_blocks: int, first: int, end: int, bounds: np.ndarray) -> None:
     """Sum some planes into the first thread's tally, and find their bounds."""
     threads, blocks, planes, rows, columns, _ = tallies.shape
+    size = rows * columns * WIDTH
     for plane in range(first, end):
-        low_row, end_row, low_column, end_column = rows, 0, columns, 0
         for block in range(blocks):
-            for row in range(rows):
-                at, left, right = ((block * planes + plane) * rows + row) * columns * WIDTH, 0, columns
-                for thread in range(1, threads):
-                    for own in range(at, at + columns * WIDTH, WIDTH):
-                        add_scaled(tallies, own, load(tallies, thread * (tallies.size // threads) + own), 1)
-                while left < right and _is_zero(load(tallies, at + left * WIDTH)):
-                    left += 1
-                while left < right and _is_zero(load(tallies, at + (right - 1) * WIDTH)):
-                    right -= 1
-                if left < right:  # sharpening will reach one cell further
-                    low_row, end_row = min(low_row, row - 1), max(end_row, row + 2)
-                    low_column, end_column = min(low_column, left - 1), max(end_column, right + 1)
-        bounds[plane, 0], bounds[plane, 1] = max(low_row, 0), min(end_row, rows)
-        bounds[plane, 2], bounds[plane, 3] = max(low_column, 0), min(end_column, columns)
-
-
-@inlined
-def _is_zero(value: Any) -> bool:
-    return not any_below(at_most(value, 0 - value), 0)
+            for thread in range(1, threads):
+                for at in range((block * planes + plane) * size, (block * planes + plane + 1) * size, WIDTH):
+                    add_scaled(tallies, at, load(tallies, thread * blocks * planes * size + at), 1)
+        find_bounds(tallies[0], telling_blocks, plane, bounds)
 
 
 @helper
@@ -237,12 +252,8 @@ def _weighted(values: np.ndarray, at: int, starts: Any, weights: Any) -> Any:
 
 @helper
 def _add_planes(thicker: _Thicker, values: np.ndarray, plane: int, bounds: np.ndarray) -> None:
-    """Add planes with the same cells, and widen the bounds by theirs."""
+    """Add planes with the same cells."""
     blocks, planes, rows, columns, _ = values.shape
-    for which in range(3):
-        own = thicker.bounds[thicker.planes[plane, which]]
-        bounds[0], bounds[1] = min(bounds[0], own[0]), max(bounds[1], own[1])
-        bounds[2], bounds[3] = min(bounds[2], own[2]), max(bounds[3], own[3])
     for block in range(blocks):
         (starts, weights), target = _on_plane(thicker, block, plane), (block * planes + plane) * rows * columns * WIDTH
         for row in range(bounds[0], bounds[1]):
@@ -271,14 +282,16 @@ def _add_across_plane(
 ) -> None:
     """Add wider cells, read through a quadratic B-spline. `lines` takes their plane, and last one row of ours."""
     (blocks, planes, rows, columns, _), fan, row_size = own.values.shape, own.fan, wide.columns * WIDTH
-    for column in range(columns):
+    first_row, end_row = own.bounds[plane, 0], own.bounds[plane, 1]
+    first_column, end_column = own.bounds[plane, 2], own.bounds[plane, 3]
+    for column in range(first_column, end_column):
         first, across = _spline(fan, fan.first_column, column, wide, wide.first_column, wide.columns)
         starts[column] = first * WIDTH
         weights[column, 0], weights[column, 1], weights[column, 2] = across
-    left, right, line = starts[0], starts[columns - 1] + 3 * WIDTH, wide.rows * row_size
+    left, right, line = starts[first_column], starts[end_column - 1] + 3 * WIDTH, wide.rows * row_size
     for block in range(blocks):
         (plane_starts, onward), ready_rows = _on_plane(thicker, block, plane), 0
-        for row in range(rows):
+        for row in range(first_row, end_row):
             first, along = _spline(fan, fan.first_row, row, wide, wide.first_row, wide.rows)
             for wide_row in range(max(first, ready_rows), first + 3):
                 for at in range(wide_row * row_size + left, wide_row * row_size + right, WIDTH):
@@ -287,9 +300,10 @@ def _add_across_plane(
             for at in range(left, right, WIDTH):
                 store(lines, line + at, _weighted(lines, at, row_starts, along))
             to = ((block * planes + plane) * rows + row) * columns * WIDTH
-            for column in range(columns):
+            for column in range(first_column, end_column):
                 i = np.uint64(column)
                 value = _weighted(
                     lines, line + starts[i], (0, WIDTH, 2 * WIDTH), (weights[i, 0], weights[i, 1], weights[i, 2])
                 )
+                prefetch(own.values, to + (column + rows * columns) * WIDTH)  # for the next plane
                 add_scaled(own.values, to + column * WIDTH, value, 1)

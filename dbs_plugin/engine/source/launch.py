@@ -10,8 +10,7 @@ from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.simd import (
     WIDTH,
     array_helper,
-    at_least,
-    at_most,
+    clipped,
     floor,
     from_zero_on,
     gather_listed,
@@ -146,7 +145,7 @@ def carried_energy_mev(rays: np.ndarray, kinked: bool, step_mm: float, rows: np.
         if kinked:  # they count from their collision on
             position += load(rays, at + ray.RECOIL_DEPTH * WIDTH) * (1 / step_mm)
             weight *= from_zero_on(depth_mm - load(rays, at + ray.KINK_DEPTH * WIDTH))
-        position = at_most(at_least(position, 0), len(rows) - 1)
+        position = clipped(position, 0, len(rows) - 1)
         each_mev, rise_mev, _, _ = gather_rows(rows, 0, floor(position))
         energy_mev += total(weight * (each_mev + rise_mev * (position - floor(position))))
     return energy_mev

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from heterogeneity.grid import Grid
+from heterogeneity.marching.bounds import whole
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, aligned_zeros, property_table
 from heterogeneity.marching.parabolas import thin_plane_weights
@@ -35,7 +36,7 @@ def voxel_values(grid, in_narrow, in_wide=0.0, positive=PARABOLAS, densities=(1.
     around = Grid((120, 2, 2), (1.0, 60.0, 60.0), (-59.5, -30.0, -30.0))
     media = np.broadcast_to(np.arange(120) % 2, around.shape).astype(np.uint16, order="C")
     phantom = Phantom(around, media, np.array(densities), np.zeros(2, int), (WATER,))
-    fans = [FanValues(fan, aligned_zeros(1, *fan.shape, 8)) for fan in (NARROW, WIDE)]
+    fans = [FanValues(fan, aligned_zeros(1, *fan.shape, 8), whole(fan.shape)) for fan in (NARROW, WIDE)]
     fans[0].values[0, ..., 0], fans[1].values[0, ..., 0] = in_narrow, in_wide
     table, sums = property_table(np.outer(densities, np.ones(4)), np.ones(4)), aligned_zeros(1, grid.voxel_count, 8)
     add = mass_mean_adder(*fans, phantom, table, grid, np.zeros(0, np.float32), 0.0, positive)
