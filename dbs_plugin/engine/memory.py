@@ -47,15 +47,20 @@ def free_bytes() -> float:
     return min(room.free_bytes for room in rooms())
 
 
-def require_memory(needed_bytes: float, what: str, remedy: str, reserved_bytes: float = 0) -> None:
-    """Refuse work that would not fit. `reserved_bytes` are allocated besides, and may never be touched."""
-    for room in sorted(rooms()):
+def require_memory(needed_bytes: float, what: str, remedy: str, reserved_bytes: float = 0) -> float:
+    """Refuse work that would not fit, and return the `free_bytes`.
+
+    `reserved_bytes` are allocated besides, and may never be touched.
+    """
+    found = sorted(rooms())
+    for room in found:
         total_bytes = needed_bytes + reserved_bytes * room.counts_untouched
         if total_bytes > room.free_bytes:
             raise InputError(
                 f"{what} would need about {total_bytes / 1e9:.2g} GB of memory, and {room.limit} has room for "
                 f"{max(room.free_bytes, 0) / 1e9:.2g} GB; {remedy}."
             )
+    return found[0].free_bytes
 
 
 def _cgroup_limit_bytes() -> float:

@@ -32,11 +32,11 @@ from dbs_plugin.engine.scoring.channels import (
 from dbs_plugin.engine.scoring.tallies import FieldEnergy
 from dbs_plugin.engine.scoring.voxel_moments import FIRST_MEAN_MAP, VoxelMoments, bytes_per_voxel
 from dbs_plugin.engine.settings import Quality, Settings
-from dbs_plugin.engine.solution import Solution, highest_energy_mev
+from dbs_plugin.engine.solution import Solution, Tables, highest_energy_mev
 from dbs_plugin.engine.source.apertures import blocks_of
 from dbs_plugin.engine.spectra import SpectrumTally
 from dbs_plugin.engine.transport import Lookups, tally_bytes, transport
-from dbs_plugin.engine.workers import Workers
+from dbs_plugin.engine.workers import Ahead, Workers
 from dicom_io.errors import InputError
 from dicom_io.fields import EnergyTail, Field, Layer
 from heterogeneity.grid import Grid
@@ -47,6 +47,7 @@ _UNSTOPPED_WARNING_SHARE = 0.02
 _UNACCOUNTED_WARNING_SHARE = 0.02
 _BLOCKED_WARNING_SHARE = 0.01
 _LEAST_SHARE_ON_GRID = 0.95
+_ROOM_FOR_NEXT_FIELD = 4  # with so many times the memory of a field, the next is laid out while it ends
 
 Report = Callable[[float], object]
 _Energy = tuple[float, float, EnergyTail]
@@ -73,11 +74,13 @@ class PlanEngine:
         self.settings = settings or Settings()
         self.quality: str | Quality = self.settings.quality
         self._weightings = dict(weightings or {})
-        self._energies = list(dict.fromkeys(_energy_of(layer) for field in self.fields for layer in field.layers))
-        self._groups = group_count(max(highest_energy_mev(*energy[:2]) for energy in self._energies))
+        energies = (_energy_of(layer) for field in self.fields for layer in field.layers)
+        self._groups = group_count(max(highest_energy_mev(*energy[:2]) for energy in energies))
         self._channels = dose_channels(highest_channel_mev(self._groups), self.settings, self._weightings)
         self._solutions: dict[_Energy, Solution] = {}
-        self._dose_lookups: Lookups | None = None
+        self._emission = emission_tables(self._channels, self._groups)
+        self._tables: dict[Solution, Tables] = {}
+        self._dose_lookups = Lookups(self._tables, self._emission.kernels, False)
         self._kept = KeptFields()
 
     def deposit(
@@ -98,12 +101,16 @@ class PlanEngine:
         of_beam = dict(zip(dict.fromkeys(numbers), others, strict=True))
         records: list[tuple[Field, FieldEnergy, tuple[str, ...]]] = []
         with Workers(self.settings.threads, done.report) as workers:
-            lookups = self._lookups_for_dose(workers)
+            coming = [
+                Ahead(partial(self._ready_field, one, media, grid, workers, shift_mm), workers) for one in self.fields
+            ]
             for field in self.fields:
-                ready = self._ready_field(field, media, grid, workers, shift_mm)
-                lit_bytes = voxel_bytes * whole.new_voxel_count(ready.layout.wide.fan)
-                require_memory(lit_bytes + tally_bytes(ready, lookups), f"Beam {ready.field.beam_number}", remedy)
-                values = transport(ready, lookups, workers, done.part(self._share(ready.field)))
+                ready, lookups = coming.pop(0).result(), self._dose_lookups
+                needed_bytes = voxel_bytes * whole.new_voxel_count(ready.layout.wide.fan) + tally_bytes(ready, lookups)
+                room_bytes = require_memory(needed_bytes, f"Beam {field.beam_number}", remedy)
+                has_room = room_bytes > _ROOM_FOR_NEXT_FIELD * (needed_bytes * workers.count + ready.layout.nbytes)
+                advance = done.part(self._share(field))
+                values = transport(ready, lookups, workers, advance, meanwhile=[one.start for one in coming[:has_room]])
                 records.append((ready.field, values.energy, ready.layout.warnings))
                 self._kept.offer(ready, (field, phantom), (grid, *shift_mm))
                 del ready  # the dose grid and the next field need the memory
@@ -120,8 +127,6 @@ class PlanEngine:
 
     def aimed(self, fields: Sequence[Field]) -> PlanEngine:
         """For other fields of the same energies, which are not solved anew."""
-        with Workers(self.settings.threads) as workers:
-            self._lookups_for_dose(workers)
         other = copy.copy(self)
         other.fields = tuple(field for field in map(checked_field, fields) if field.layers)
         return other
@@ -136,8 +141,8 @@ class PlanEngine:
             raise InputError("The edges of a spectrum must be two or more rising energies.")
         runs, media = _runs_of(mask, grid).packed(), PhantomMedia(phantom)
         with Workers(self.settings.threads) as workers:
-            self._solve(workers)
-            tally = SpectrumTally(edges_mev, self._solutions.values(), self._groups, self.settings)
+            solutions = dict.fromkeys(one for field in self.fields for one in self._solutions_of(field, workers))
+            tally = SpectrumTally(edges_mev, solutions, self._groups, self.settings)
             fields = (self._ready_field(field, media, grid, workers) for field in self.fields)
             return tally.fluence_mm2(fields, media, grid, runs, workers)
 
@@ -190,29 +195,25 @@ class PlanEngine:
         scoring = Scoring(media, grid, self.settings, self._channels, len(self._weightings), wanted)
         firsts = np.cumsum([0, *(sum(len(layer.protons) for layer in field.layers) for field in self.fields)]).tolist()
         with Workers(self.settings.threads, done.report) as workers:
-            lookups = self._lookups_for_dose(workers)
 
             def groups_of(field: Field, first_spot: int) -> list[Group]:
                 ready = self._ready_field(field, media, grid, workers, shift_mm)
-                return spot_groups(ready, first_spot, lookups, scoring, workers)
+                return spot_groups(ready, first_spot, self._dose_lookups, scoring, workers)
 
             fields = [partial(groups_of, *pair) for pair in zip(self.fields, firsts, strict=False)]
             groups = gathered(fields, firsts[-1], form, workers, done)
         done.finish()
         return groups
 
-    def _solve(self, workers: Workers) -> None:
-        if not self._solutions:
-            solutions = workers.in_turn(partial(Solution, *energy) for energy in self._energies)
-            self._solutions = dict(zip(self._energies, solutions, strict=True))
+    def _solutions_of(self, field: Field, workers: Workers) -> list[Solution]:
+        return workers.in_turn(partial(self._solution, _energy_of(layer)) for layer in field.layers)
 
-    def _lookups_for_dose(self, workers: Workers) -> Lookups:
-        self._solve(workers)
-        if not self._dose_lookups:
-            emission, solutions = emission_tables(self._channels, self._groups), self._solutions.values()
-            tables = workers.in_turn(partial(solution.tables, self._channels, emission.local) for solution in solutions)
-            self._dose_lookups = Lookups(dict(zip(solutions, tables, strict=True)), emission.kernels, False)
-        return self._dose_lookups
+    def _solution(self, energy: _Energy) -> Solution:
+        if energy not in self._solutions:
+            solution = Solution(*energy)
+            self._tables[solution] = solution.tables(self._channels, self._emission.local)
+            self._solutions[energy] = solution
+        return self._solutions[energy]
 
     def _ready_field(
         self, field: Field, media: PhantomMedia, grid: Grid, workers: Workers, shift_mm: Sequence[float] = (0, 0, 0)
@@ -222,7 +223,7 @@ class PlanEngine:
         if kept := self._kept.take((field, media.phantom), (grid, *shift_mm)):
             return kept
         field = replace(field, isocenter_mm=field.isocenter_mm - shift_mm)
-        solutions = [self._solutions[_energy_of(layer)] for layer in field.layers]
+        solutions = self._solutions_of(field, workers)
         layout = lay_out(field, solutions, media, grid, self.quality, workers)
         return ReadyField(field, ready_layers(field, solutions, layout), blocks_of(field.apertures), layout)
 

@@ -1,8 +1,9 @@
 """One field from its entrance to the moments of its fluence spectrum."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -95,8 +96,9 @@ def transport(
     workers: Workers,
     advance: Callable[[float], None] = lambda _share: None,
     apart: Apart = _TOGETHER,
+    meanwhile: Sequence[Callable[[], object]] = (),
 ) -> FieldValues:
-    """`advance` is told of each share of the march that is done, from any thread."""
+    """`advance` is told of each share of the march that is done, from any thread. `Workers.run` has `meanwhile`."""
     layout, by_spot = ready_field.layout, apart.channels
     shapes = _tally_shapes(ready_field, lookups, len(by_spot))
     budget_bytes = min(_TALLY_BUDGET_BYTES, free_bytes() / 2) if workers.count > 1 else math.inf
@@ -114,7 +116,9 @@ def transport(
             advance(1 / sum(map(len, shares)))
         return energy_mev
 
-    entering_mev, unstopped_mev = np.sum(workers.run(partial(march_share, i) for i in range(threads)), axis=0).tolist()
+    later = (part[1].make_nodes for parts in zip_longest(*(share[1:] for share in shares)) for part in parts if part)
+    marched_mev = workers.run((partial(march_share, i) for i in range(threads)), chain(later, meanwhile))
+    entering_mev, unstopped_mev = np.sum(marched_mev, axis=0).tolist()
     (sources,) = added_up([(tallies["sources"][0], shapes["sources"][0][0] - bool(len(by_spot)))], workers)
     terms_mev = _spread(ready_field, lookups.kernels, sources, by_spot, tallies["secondary"][0], workers)
     energy = FieldEnergy(

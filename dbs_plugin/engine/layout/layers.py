@@ -21,7 +21,7 @@ from dicom_io.fields import Field, Layer
 
 
 class Bundle(NamedTuple):
-    """Nodes of one kind. They are made when a thread first needs them, so that the others march meanwhile."""
+    """Nodes of one kind. They are made on first use, so that the march need not wait for them all."""
 
     make_nodes: Callable[[], np.ndarray]
     part: range  # of those nodes
