@@ -18,7 +18,7 @@ import numpy as np
 from dbs_plugin.engine import quality
 from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.settings import QUALITIES, Settings
-from dbs_plugin.engine.source import bundles
+from dbs_plugin.engine.source import bundles, nodes
 from dbs_plugin.job.sample import load_sample
 from dbs_plugin.job.study import Study
 from dicom_io.fields import RangeShifter
@@ -31,7 +31,8 @@ NUMBERS = {
     quality: "_NODES_TIMES_ROOT_AREA_MM _LEAST_NODES _MOST_NODES _FIELD_ELASTIC_NODES _LEAST_ELASTIC_NODES "
     "_ELASTIC_PER_NODE _LONE_AREA_MM2 _FULL_ROUGHNESS_MM _FILLED_VARIANCE_MM2 _PROXIMAL_AND_DISTAL _COARSE_STEPS "
     "_ORDINARY_FIELD_MM2 _FINEST_SCALE",
-    bundles: "_WANTED_WAIST_MM _WAIST_PER_GAP _MOST_MOVED_SHARE _UPSTREAM_SMOOTHING",
+    nodes: "_WANTED_WAIST_MM _WAIST_PER_GAP _MOST_MOVED_SHARE",
+    bundles: "_UPSTREAM_SMOOTHING",
 }
 
 

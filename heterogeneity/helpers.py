@@ -16,10 +16,10 @@ from numba.core.compiler import Compiler
 def compiled_helper(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator like `numba.njit(**options)`, for a function that Python never calls."""
 
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _Pipeline}
+
     def decorate(function: Callable[..., Any]) -> Any:
-        helper: Any = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_Pipeline, **options)(
-            function
-        )
+        helper: Any = njit(**options)(function)
         if helper is not function:  # as it is with NUMBA_DISABLE_JIT
             typed = helper.get_call_template
             # Numba would compile it anew for each constant that it is given.

@@ -16,6 +16,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from numba.core import event
 from dbs_plugin.cli.process import short_lived, with_deep_stack
 
 KERNELS_FILE = Path(__file__).with_name("kernels.json")  # made by make_kernel_list.py
-_MOST_HELPERS = 4  # with more, all would wait for the slowest kernel
+_MOST_PROCESSES = 5  # with more, all would wait for the slowest kernel
 
 
 def described(kernel: Any, arguments: Any) -> list[Any]:
@@ -73,8 +74,14 @@ def kernel_and_types(entry: list[Any]) -> tuple[Any, tuple[Any, ...]]:
     return _named(entry[0]), tuple(map(_type, entry[1]))
 
 
+def _compile(entry: list[Any]) -> None:
+    with suppress(Exception):  # the run itself meets the same fault, and reports it
+        kernel, argument_types = kernel_and_types(entry)
+        kernel.compile(argument_types)
+
+
 class _Sharer(event.Listener):
-    """When a listed kernel has to be compiled, helpers take all the others, and the run goes on once they are done."""
+    """When a listed kernel has to be compiled, this process and its helpers take all the others before it goes on."""
 
     def __init__(self, helper_count: int) -> None:
         self._helper_count = helper_count
@@ -88,22 +95,37 @@ class _Sharer(event.Listener):
             if (entry := described(compilation.data["dispatcher"], compilation.data["args"])) in entries:
                 self._first = compilation.data["dispatcher"]
                 self._waiting.extend(other for other in entries if other != entry)
-                self._threads = [threading.Thread(target=self._feed_helper) for _ in range(self._helper_count)]
-                for thread in self._threads:
-                    thread.start()
+                for own in islice(self._entries(), self._helper_count):
+                    self._threads.append(threading.Thread(target=self._feed_helper, args=[own]))
+                    self._threads[-1].start()
 
     def on_end(self, compilation: event.Event) -> None:
-        while self._threads and compilation.data["dispatcher"] is self._first:
-            self._threads.pop().join()
+        if compilation.data["dispatcher"] is self._first:
+            threads, self._threads = self._threads, []
+            try:
+                has_compiled = compilation.data["args"] in self._first.overloads  # and was not interrupted
+                for entry in self._entries() if has_compiled else ():
+                    _compile(entry)
+            finally:
+                self._waiting.clear()
+                for thread in threads:
+                    thread.join()
 
-    def _feed_helper(self) -> None:
+    def _entries(self) -> Iterator[list[Any]]:
+        with suppress(IndexError):
+            while True:
+                yield self._waiting.popleft()
+
+    def _feed_helper(self, first: list[Any]) -> None:
         command = [sys.executable, "-P", "-m", __name__]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}  # it must find this very package
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with suppress(OSError, IndexError), subprocess.Popen(command, env=environment, text=True, **pipes) as helper:
+        with suppress(OSError), subprocess.Popen(command, env=environment, text=True, **pipes) as helper:
             assert helper.stdin and helper.stdout
-            while helper.stdout.readline():
-                print(json.dumps(self._waiting.popleft()), file=helper.stdin, flush=True)
+            for entry in chain([first], self._entries()):
+                print(json.dumps(entry), file=helper.stdin, flush=True)
+                if not helper.stdout.readline():
+                    break
 
 
 @contextmanager
@@ -111,18 +133,15 @@ def shared_compilation(cores: int) -> Iterator[None]:
     if cores < 2:
         yield
         return
-    with event.install_listener("numba:compile", _Sharer(min(cores, _MOST_HELPERS))):
+    with event.install_listener("numba:compile", _Sharer(min(cores, _MOST_PROCESSES) - 1)):
         yield
 
 
 def _help() -> None:
-    """Ask for an entry with an empty line, and compile it, until the input ends."""
+    """Compile each entry of the input, and answer with an empty line."""
     gc.disable()  # collecting would take 6% of the time, and the process soon ends
-    print(flush=True)
     for line in sys.stdin:
-        with suppress(Exception):  # the run itself meets the same fault, and reports it
-            kernel, argument_types = kernel_and_types(json.loads(line))
-            kernel.compile(argument_types)
+        _compile(json.loads(line))
         print(flush=True)
 
 

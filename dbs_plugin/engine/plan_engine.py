@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dbs_plugin.engine.balance import FieldRecord, balance_of, energy_warnings
 from dbs_plugin.engine.checks import checked_field
 from dbs_plugin.engine.influence.gathering import Form, gathered
 from dbs_plugin.engine.influence.matrices import assembled, columns_of
@@ -17,19 +18,19 @@ from dbs_plugin.engine.influence.operators import Operators, operators_of, packe
 from dbs_plugin.engine.influence.spot_groups import Group, Scoring, spot_groups
 from dbs_plugin.engine.layout.field_layout import lay_out
 from dbs_plugin.engine.layout.kept import KeptFields
-from dbs_plugin.engine.layout.layers import ReadyField, ready_layers
+from dbs_plugin.engine.layout.layers import ReadyField, ready_layers, with_few_nodes
 from dbs_plugin.engine.media import PhantomMedia
 from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.nuclear.emission import emission_tables
 from dbs_plugin.engine.progress import Progress
-from dbs_plugin.engine.results import Deposition, EnergyBalance
+from dbs_plugin.engine.quality import has_many_layers
+from dbs_plugin.engine.results import Deposition
 from dbs_plugin.engine.scoring.channels import (
     EnergyFunction,
     dose_channels,
     group_count,
     highest_channel_mev,
 )
-from dbs_plugin.engine.scoring.tallies import FieldEnergy
 from dbs_plugin.engine.scoring.voxel_moments import FIRST_MEAN_MAP, VoxelMoments, bytes_per_voxel
 from dbs_plugin.engine.settings import Quality, Settings
 from dbs_plugin.engine.solution import Solution, Tables, highest_energy_mev
@@ -43,10 +44,7 @@ from heterogeneity.grid import Grid
 from heterogeneity.marching.runs import Runs
 from heterogeneity.phantom import Phantom
 
-_UNSTOPPED_WARNING_SHARE = 0.02
-_UNACCOUNTED_WARNING_SHARE = 0.02
-_BLOCKED_WARNING_SHARE = 0.01
-_LEAST_SHARE_ON_GRID = 0.95
+_CAUTION = 2.0  # on the limits of the warnings, where only a few nodes are marched
 _ROOM_FOR_NEXT_FIELD = 4  # with so many times the memory of a field, the next is laid out while it ends
 
 Report = Callable[[float], object]
@@ -58,8 +56,8 @@ class PlanEngine:
 
     A weighting is a function of proton energy whose mean over the dose is tallied along with it. Where a method
     takes `progress`, that is called with the fraction done, from the calling thread, and may raise to cancel.
-    Warnings come from `deposit` alone. Whoever wants spectra or influence matrices calls it first, so that one
-    study gets the same warnings on every route.
+    Whoever wants spectra or influence matrices calls `deposit` or `warnings` first, so that one study gets the same
+    warnings on every route.
     """
 
     def __init__(
@@ -92,6 +90,30 @@ class PlanEngine:
         progress: Report | None = None,
     ) -> Deposition:
         """Dose and LET. `shift_mm` moves the patient, and the grid with it, in patient coordinates."""
+        return self._deposit(phantom, grid, shift_mm, per_beam, progress)[0]
+
+    def warnings(self, phantom: Phantom, grid: Grid, shift_mm: Sequence[float] = (0.0, 0.0, 0.0)) -> tuple[str, ...]:
+        """Those of `deposit`. The fields stay laid out for the spectra or the matrices that follow.
+
+        Where the fields have many layers, a few nodes show the flow of energy. Near any limit, all are marched.
+        """
+        if all(has_many_layers(len(field.layers)) for field in self.fields):
+            rough, records = self._deposit(phantom, grid, shift_mm, keeps=True, marched=with_few_nodes)
+            if not any(energy_warnings(records, rough.energy, _CAUTION)):
+                return rough.warnings
+            del rough
+        return self._deposit(phantom, grid, shift_mm, keeps=True)[0].warnings
+
+    def _deposit(
+        self,
+        phantom: Phantom,
+        grid: Grid,
+        shift_mm: Sequence[float],
+        per_beam: bool = False,
+        progress: Report | None = None,
+        keeps: bool = False,
+        marched: Callable[[ReadyField], ReadyField] = lambda ready: ready,
+    ) -> tuple[Deposition, list[FieldRecord]]:
         done, media = Progress(progress), PhantomMedia(phantom)
         numbers = [field.beam_number for field in self.fields] if per_beam else []
         voxel_bytes = (1 + len(set(numbers))) * bytes_per_voxel(self._channels, len(self._weightings))
@@ -99,7 +121,7 @@ class PlanEngine:
         require_memory(0, "The dose grid", remedy, reserved_bytes=voxel_bytes * grid.voxel_count)
         whole, *others = (VoxelMoments(media, grid, self._channels) for _ in range(1 + len(set(numbers))))
         of_beam = dict(zip(dict.fromkeys(numbers), others, strict=True))
-        records: list[tuple[Field, FieldEnergy, tuple[str, ...]]] = []
+        records: list[FieldRecord] = []
         with Workers(self.settings.threads, done.report) as workers:
             coming = [
                 Ahead(partial(self._ready_field, one, media, grid, workers, shift_mm), workers) for one in self.fields
@@ -109,21 +131,22 @@ class PlanEngine:
                 needed_bytes = voxel_bytes * whole.new_voxel_count(ready.layout.wide.fan) + tally_bytes(ready, lookups)
                 room_bytes = require_memory(needed_bytes, f"Beam {field.beam_number}", remedy)
                 has_room = room_bytes > _ROOM_FOR_NEXT_FIELD * (needed_bytes * workers.count + ready.layout.nbytes)
-                advance = done.part(self._share(field))
-                values = transport(ready, lookups, workers, advance, meanwhile=[one.start for one in coming[:has_room]])
-                records.append((ready.field, values.energy, ready.layout.warnings))
-                self._kept.offer(ready, (field, phantom), (grid, *shift_mm))
+                advance, following = done.part(self._share(field)), [one.start for one in coming[:has_room]]
+                values = transport(marched(ready), lookups, workers, advance, meanwhile=following)
+                records.append(FieldRecord(field.beam_number, _sent_mev(ready), values.energy, ready.layout.warnings))
+                if keeps:
+                    self._kept.offer(ready, (field, phantom), (grid, *shift_mm))
                 del ready  # the dose grid and the next field need the memory
                 for moments in filter(None, (whole, of_beam.get(field.beam_number))):
                     moments.add(values, workers)
                 del values
             beams = {
-                number: self._deposition(moments, [r for r in records if r[0].beam_number == number], workers)
+                number: self._deposition(moments, [r for r in records if r.beam_number == number], workers)
                 for number, moments in of_beam.items()
             }
             result = replace(self._deposition(whole, records, workers), beams=beams)
         done.finish()
-        return result
+        return result, records
 
     def aimed(self, fields: Sequence[Field]) -> PlanEngine:
         """For other fields of the same energies, which are not solved anew."""
@@ -227,29 +250,13 @@ class PlanEngine:
         layout = lay_out(field, solutions, media, grid, self.quality, workers)
         return ReadyField(field, ready_layers(field, solutions, layout), blocks_of(field.apertures), layout)
 
-    def _incident_mev(self, field: Field) -> float:
-        return float(sum(self._solutions[_energy_of(one)].incident_mev * one.protons.sum() for one in field.layers))
-
     def _share(self, field: Field) -> float:
         return len(field.layers) / sum(len(each.layers) for each in self.fields)
 
-    def _deposition(
-        self, moments: VoxelMoments, records: list[tuple[Field, FieldEnergy, tuple[str, ...]]], workers: Workers
-    ) -> Deposition:
+    def _deposition(self, moments: VoxelMoments, records: list[FieldRecord], workers: Workers) -> Deposition:
         maps, on_grid_mev = moments.maps(self.settings, len(self._weightings), workers)
-        fields, energies, warned = zip(*records, strict=True)
-        sent_mev = [self._incident_mev(field) for field in fields]
-        incident_mev = sum(sent_mev)
-        balance = EnergyBalance(
-            incident_mev=incident_mev,
-            upstream_mev=incident_mev - sum(energy.entering for energy in energies),
-            deposited_mev=sum(energy.deposited for energy in energies),
-            neutral_mev=sum(energy.neutral for energy in energies),
-            escaped_mev=sum(energy.escaped for energy in energies),
-            on_grid_mev=on_grid_mev,
-        )
-        warnings = [warning for of_field in warned for warning in of_field]
-        warnings += _energy_warnings(fields, sent_mev, energies, balance)
+        balance = balance_of(records, on_grid_mev)
+        warnings = [*(warning for record in records for warning in record.warnings), *energy_warnings(records, balance)]
         means = dict(zip(self._weightings, maps[FIRST_MEAN_MAP:], strict=True))
         dose, let_d, let_t, proton_dose = maps[:FIRST_MEAN_MAP]
         return Deposition(dose, let_d, let_t, proton_dose, means, balance, tuple(dict.fromkeys(warnings)))
@@ -261,24 +268,9 @@ def _runs_of(mask: np.ndarray, grid: Grid) -> Runs:
     return Runs.of_mask(np.asarray(mask, bool))
 
 
+def _sent_mev(ready: ReadyField) -> float:
+    return float(sum(one.solution.incident_mev * one.layer.protons.sum() for one in ready.layers))
+
+
 def _energy_of(layer: Layer) -> _Energy:
     return float(layer.energy_mev), float(layer.energy_sigma_mev), EnergyTail(*layer.tail)
-
-
-def _energy_warnings(
-    fields: Sequence[Field], sent_mev: Sequence[float], energies: Sequence[FieldEnergy], balance: EnergyBalance
-) -> Iterator[str]:
-    for number in dict.fromkeys(field.beam_number for field in fields):
-        of_beam = [energy for field, energy in zip(fields, energies, strict=True) if field.beam_number == number]
-        entering_mev, unstopped_mev = sum(e.entering for e in of_beam), sum(e.unstopped for e in of_beam)
-        if unstopped_mev > _UNSTOPPED_WARNING_SHARE * entering_mev:
-            share = unstopped_mev / entering_mev
-            yield f"Protons of beam {number} leave the CT before they stop, with {share:.0%} of its energy."
-        incident_mev = sum(mev for field, mev in zip(fields, sent_mev, strict=True) if field.beam_number == number)
-        if entering_mev < _BLOCKED_WARNING_SHARE * incident_mev:
-            yield f"Beam {number} hardly reaches the CT: it stops in its range shifters or apertures."
-    if abs(balance.unaccounted_mev) > _UNACCOUNTED_WARNING_SHARE * balance.incident_mev:
-        yield f"The energy balance is off by {balance.unaccounted_mev / balance.incident_mev:.1%}; try a finer quality."
-    if balance.on_grid_mev < _LEAST_SHARE_ON_GRID * balance.deposited_mev:
-        share = balance.on_grid_mev / balance.deposited_mev
-        yield f"The dose grid holds only {share:.0%} of the energy deposited in the phantom; the rest lies beside it."

@@ -56,8 +56,7 @@ class Solution:
         self.depth_mm = np.linspace(0, self.end_mm, _INTERVALS + 1)
         self.step_mm = self.end_mm / _INTERVALS
         self.row_mm = self.step_mm / _DOSE_ROWS_PER_INTERVAL
-        residual_mm = np.maximum(self.range_mm - self.depth_mm, _LEAST_RESIDUAL_RANGE * self.range_mm)
-        self.mean_energy_mev = energy_at_range_mev(WATER, residual_mm)
+        self.mean_energy_mev = energy_at_range_mev(WATER, self.residual_mm(self.depth_mm))
 
         highest_mev = highest_energy_mev(energy_mev, energy_sigma_mev)
         grid_mev = energy_grid_mev(highest_mev + 1)
@@ -139,9 +138,13 @@ class Solution:
         return np.array([at_depth_mm, later[0] / np.maximum(later[1], 1e-30)])
 
     def range_covariances_mm(self, entrance_mm: float) -> tuple[float, float]:
-        """For the scattering before a depth, taken at half of it, and for that after it. See `add_shortfalls`."""
+        """For the scattering before a depth, taken at half of it, and for that after it. See `shortfall_mm`."""
         before, after = (min(int(mm / self.step_mm + 0.5), _INTERVALS) for mm in (entrance_mm / 2, entrance_mm))
         return float(self._covariances_mm[0, before]), float(self._covariances_mm[1, after])
+
+    def residual_mm(self, depth_mm: np.ndarray) -> np.ndarray:
+        """The mean range that is left to the protons which reach these depths."""
+        return np.maximum(self.range_mm - depth_mm, _LEAST_RESIDUAL_RANGE * self.range_mm)
 
     def rates_at(self, depth_mm: float) -> list[float]:
         return self.rates[min(int(depth_mm / self.step_mm + 0.5), _INTERVALS)].tolist()

@@ -61,9 +61,7 @@ class SpectrumTally:
                 require_memory(tally_bytes(ready, lookups), "The spectra", "choose a coarser --grid")
                 sums = new_sums(lookups.kernels.totals.shape[2] * WIDTH, voxels)
                 add_exactly(transport(ready, lookups, workers), media, grid, runs, sums, workers)
-                fluence[:, bins] += np.hstack(list(sums))[:, : bins.stop - bins.start]
-                if bins.start == 0:
-                    fluence += sums[-1] @ passes.of_modes
+                workers.over(voxels, partial(_add_pass, sums, bins, passes.of_modes, fluence))
         return fluence @ self._bins.division
 
     def _passes_for(self, ready: ReadyField, workers: Workers) -> _Passes:
@@ -91,6 +89,13 @@ class SpectrumTally:
             tables = workers.run(partial(solution.tables, own, local) for solution in self._solutions)
             lookups.append(Lookups(dict(zip(self._solutions, tables, strict=True)), emission.kernels, True))
         return _Passes(bins, lookups, of_modes)
+
+
+def _add_pass(sums: np.ndarray, bins: slice, of_modes: np.ndarray, fluence: np.ndarray, part: range) -> None:
+    voxels = slice(part.start, part.stop)
+    fluence[voxels, bins] += np.hstack(list(sums[:, voxels]))[:, : bins.stop - bins.start]
+    if bins.start == 0:
+        fluence[voxels] += np.einsum("vm,mb->vb", sums[-1, voxels], of_modes)  # `@` would start threads of its own
 
 
 def _strongest_modes(local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

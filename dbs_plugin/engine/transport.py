@@ -153,14 +153,14 @@ def _spread(
 ) -> list[float]:
     """Add the secondaries of the shifters and the patient to tallies[thread], and return their terms of energy."""
     (field, layers, blocks, layout), apart = ready_field, bool(len(by_spot))
-    fan, cells = layout.secondary.fan, np.ascontiguousarray(layout.sources.cells)
-    rates, z_mm = np.ascontiguousarray(layout.secondary.cells), fan.centres_mm()[2]
-    fluence, bounds = sources
+    (fan, rates), (fluence, bounds) = layout.secondary, sources
     groups = fluence[: len(fluence) - apart]
-    in_patient = Sources(groups, bounds, rates, z_mm, np.diff(fan.edges_mm), np.zeros(len(cells)), fluence[-1])
+    in_patient = Sources(
+        groups, bounds, rates, fan.middles_mm, np.diff(fan.edges_mm), np.zeros(len(bounds)), fluence[-1]
+    )
     rays_per_band = _COARSE_RAYS_PER_BAND if layout.short_cuts.coarse_halo else WIDTH
     both = shifter_sources(field, layers, fan, len(groups), apart), in_patient
-    setting = len(tallies), fan, cells, kernels, screens_of(blocks, fan), by_spot
+    setting = len(tallies), fan, layout.sources.matter, kernels, screens_of(blocks, fan), by_spot
 
     def spread_share(thread: int) -> np.ndarray:
         return np.sum([spread(sources, rays_per_band, thread, *setting, tallies[thread]) for sources in both], axis=0)

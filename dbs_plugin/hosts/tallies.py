@@ -10,7 +10,6 @@ import numpy as np
 
 from dbs_plugin.analysis.biology.rbe_models import RBEModel
 from dbs_plugin.analysis.biology.weighting import Biology, BiologyResult
-from dbs_plugin.engine.layout.kept import keeping_layouts
 from dbs_plugin.engine.settings import Settings
 from dbs_plugin.hosts.steering import PROTONS_PER_WEIGHT, Steering
 from dbs_plugin.job.frames import isocenter_warnings
@@ -84,8 +83,7 @@ def spot_matrices(job: HostJob, progress: Progress = None) -> tuple[dict[str, An
         matrix.eliminate_zeros()
         return matrix
 
-    with keeping_layouts():
-        forward = _forward(job)
+    forward = _forward(job)
     mask = np.asarray(job.kept, bool).reshape(job.grid.shape)
     of = forward.physical.engine.matrices(job.phantom, job.grid, mask, progress=progress)
     of = {name: for_host(of.pop(name)) for name in list(of)}  # each matrix is freed before the next is copied

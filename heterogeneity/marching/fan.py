@@ -53,17 +53,23 @@ class FanGrid(NamedTuple):
     def shape(self) -> tuple[int, int, int]:
         return len(self.edges_mm) - 1, self.rows, self.columns
 
+    @property
+    def middles_mm(self) -> np.ndarray:
+        """z of the planes."""
+        return (self.edges_mm[1:] + self.edges_mm[:-1]) / 2
+
     def centres_mm(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fan x of the columns, fan y of the rows, and z of the planes."""
         return (
             (self.first_column + np.arange(self.columns) + 0.5) * self.pitch_mm,
             (self.first_row + np.arange(self.rows) + 0.5) * self.pitch_mm,
-            (self.edges_mm[1:] + self.edges_mm[:-1]) / 2,
+            self.middles_mm,
         )
 
     def cell_areas_mm2(self) -> np.ndarray:
         """By plane."""
-        return self.pitch_mm**2 * np.prod(1 + np.outer(self.centres_mm()[2], self.divergence_per_mm), axis=1)
+        z_mm, (across_per_mm, along_per_mm) = self.middles_mm, self.divergence_per_mm.tolist()
+        return self.pitch_mm**2 * (1 + z_mm * across_per_mm) * (1 + z_mm * along_per_mm)
 
     def corners_mm(self) -> np.ndarray:
         """The eight corners, in patient coordinates."""
@@ -92,16 +98,13 @@ class FanGrid(NamedTuple):
 
     def window(self, low_mm: np.ndarray, high_mm: np.ndarray, planes: int) -> FanGrid:
         """The part of this grid over a rectangle, at least four cells wide."""
-        first, counts = np.array([self.first_column, self.first_row]), np.array([self.columns, self.rows])
-        start = np.clip(np.floor(low_mm / self.pitch_mm).astype(int) - first, 0, counts - 4)
-        stop = np.clip(np.floor(high_mm / self.pitch_mm).astype(int) - first + 1, start + 4, counts)
-        return self._replace(
-            first_column=int(first[0] + start[0]),
-            first_row=int(first[1] + start[1]),
-            columns=int(stop[0] - start[0]),
-            rows=int(stop[1] - start[1]),
-            edges_mm=self.edges_mm[: planes + 1],
-        )
+        parts = []
+        for axis, (first, count) in enumerate(((self.first_column, self.columns), (self.first_row, self.rows))):
+            start = min(max(math.floor(low_mm[axis] / self.pitch_mm), first), first + count - 4)
+            stop = min(max(math.floor(high_mm[axis] / self.pitch_mm) + 1, start + 4), first + count)
+            parts.append((start, stop - start))
+        (column, columns), (row, rows), edges_mm = *parts, self.edges_mm[: planes + 1]
+        return self._replace(first_column=column, first_row=row, columns=columns, rows=rows, edges_mm=edges_mm)
 
 
 class Matter(NamedTuple):

@@ -177,7 +177,7 @@ def _depth_table(narrow: FanGrid, wide: FanGrid) -> np.ndarray:
     table = np.zeros((len(depths_mm), 4), np.float32)
     table[:, 0] = np.searchsorted(narrow.edges_mm[1:-1], depths_mm)
     for column, fan in enumerate((narrow, wide), 1):
-        table[:, column] = np.interp(depths_mm, fan.centres_mm()[2], np.arange(fan.shape[0]))
+        table[:, column] = np.interp(depths_mm, fan.middles_mm, np.arange(fan.shape[0]))
     return table
 
 

@@ -6,7 +6,6 @@ LLVM lowers the type to whatever the processor has: one AVX register, or two of 
 
 import operator
 from collections.abc import Callable
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -80,10 +79,13 @@ def _holds(array: Any, element: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == element and array.layout == "C"
 
 
+_FOR_PROCESSOR = {"target": "cpu"}  # such rules are tried before numba's own for arrays, which fail slowly
+
+
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
     @infer_global(function)
     class Typing(AbstractTemplate):
-        metadata = MappingProxyType({"target": "cpu"})  # so it is tried before the rules of arrays, which fail slowly
+        metadata = _FOR_PROCESSOR
 
         def generic(self, arguments: Any, _named: Any) -> Any:
             return _LANES(*arguments) if len(arguments) == 2 and _LANES in arguments else None

@@ -24,7 +24,7 @@ import two_kernels
 from dbs_plugin.cli import compiling, console
 
 compiling.KERNELS_FILE = pathlib.Path("kernels.json")
-names = "gone", "second", "first"
+names = "second", "gone", "first"
 compiling.KERNELS_FILE.write_text(json.dumps([[f"two_kernels:{name}", ["float64"]] for name in names]))
 with console.show_progress("Dose"), compiling.shared_compilation(2):
     print(two_kernels.first(1.0), two_kernels.second(3.0), sum(two_kernels.second.stats.cache_hits.values()))

@@ -11,9 +11,9 @@ from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.scoring.bins import tallied_bins
 from dbs_plugin.engine.scoring.filters import remove_checkerboard
 from dbs_plugin.engine.settings import Settings
-from dbs_plugin.engine.source.bundles import NODE
 from dbs_plugin.engine.source.lattice import UNTHINNED, Spots, Thinning
 from dbs_plugin.engine.source.launch import launch
+from dbs_plugin.engine.source.nodes import NODE
 from dbs_plugin.physics.stopping import csda_range_mm
 from heterogeneity.marching import ray
 from heterogeneity.marching.fan import FanGrid

@@ -92,7 +92,7 @@ def compute_robustness(
         if index:
             tallies = deposit_in(scenario, first.physical, share_of(progress, index, len(chosen)))
             dose = dose_of(tallies)
-            warnings += new_warnings(scenario, tallies, warnings)
+            warnings += new_warnings(scenario, tallies.warnings, warnings)
         least, most = np.minimum(least, dose.values), np.maximum(most, dose.values)
         labelled = [replace(dose, label=str(scenario))]
         for curve in histograms.histograms_of(labelled, sampled, (*histograms.METRICS, *metrics), step)[0]:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dbs_plugin.analysis.planning.scenarios import Scenario
+from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.results import Deposition
 from dbs_plugin.job.result import ComputedDose
 from dbs_plugin.job.study import Study
 from dicom_io.errors import InputError
+from heterogeneity.grid import Grid
 from heterogeneity.phantom import Phantom
 
 Progress = Callable[[float], Any]
@@ -24,14 +27,25 @@ def phantom_in(scenario: Scenario, study: Study) -> Phantom:
 
 def deposit_in(scenario: Scenario, nominal: ComputedDose, progress: Progress | None = None) -> Deposition:
     phantom = phantom_in(scenario, nominal.study)
-    try:
+    with _named_in_errors(scenario):
         return nominal.engine.deposit(phantom, nominal.study.grid, shift_mm=scenario.shift_mm, progress=progress)
+
+
+def warnings_in(scenario: Scenario, phantom: Phantom, grid: Grid, engine: PlanEngine) -> tuple[str, ...]:
+    with _named_in_errors(scenario):
+        return engine.warnings(phantom, grid, scenario.shift_mm)
+
+
+@contextmanager
+def _named_in_errors(scenario: Scenario) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"With {scenario}: {error}") from None
 
 
-def new_warnings(scenario: Scenario, tallies: Deposition, earlier: Iterable[str]) -> list[str]:
-    return [f"With {scenario}: {warning}" for warning in tallies.warnings if not is_said(warning, earlier)]
+def new_warnings(scenario: Scenario, warnings: Iterable[str], earlier: Iterable[str]) -> list[str]:
+    return [f"With {scenario}: {warning}" for warning in warnings if not is_said(warning, earlier)]
 
 
 def is_said(warning: str, earlier: Iterable[str]) -> bool:

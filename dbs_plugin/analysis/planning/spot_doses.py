@@ -13,12 +13,12 @@ from dbs_plugin.analysis.biology.linear import limit_doses
 from dbs_plugin.analysis.biology.rbe_models import Function, rbe_of_limits
 from dbs_plugin.analysis.biology.weighting import LET_KEY, Biology, BiologyResult, mean_key
 from dbs_plugin.analysis.places import structure_mask, structure_warnings
-from dbs_plugin.analysis.planning.scenario_doses import deposit_in, new_warnings, phantom_in, share_of
+from dbs_plugin.analysis.planning.scenario_doses import new_warnings, phantom_in, share_of, warnings_in
 from dbs_plugin.analysis.planning.scenarios import Scenario, total_warnings, with_nominal_first
 from dbs_plugin.analysis.provenance import input_paths, provenance
-from dbs_plugin.engine.layout.kept import keeping_layouts
 from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.settings import Settings
+from dbs_plugin.job.checked import CheckedPlan, checked_plan
 from dbs_plugin.job.study import Study
 from dicom_io import arguments
 from dicom_io.errors import InputError
@@ -149,19 +149,12 @@ def compute_spot_doses(
     mask, names = _wanted_voxels(study, structures)
     biology = Biology() if biology is None else biology
     _check(biology, {} if weightings is None else weightings, progress)
-    with keeping_layouts():
-        forward = biology.compute(study, weightings=weightings, **asdict(settings))  # for its warnings
-    warnings = [*forward.warnings, *structure_warnings(study, names), *total_warnings(chosen)]
-    warnings += _negative_limit_warnings(forward)
-    for scenario in chosen[1:]:
-        warnings += new_warnings(scenario, deposit_in(scenario, forward.physical), warnings)
-    record = provenance(study, settings, dict.fromkeys(warnings))
-    record["structures"] = list(names)
-    if biology.models:
-        record["biology"] = forward.record() | {"fractions": biology.fractions or study.fractions}
-        del record["biology"]["maps"]
-    engine, alpha_beta_gy = forward.physical.engine, forward.alpha_beta_gy if biology.models else None
-    del forward  # its maps are no longer needed, and the matrices need the memory
+    checked, of_biology, alpha_beta_gy = _checked(study, biology, weightings, settings)
+    engine, phantoms = checked.engine, [phantom_in(scenario, study) for scenario in chosen]
+    warnings = [*checked.warnings, *structure_warnings(study, names), *total_warnings(chosen)]
+    for scenario, phantom in zip(chosen[1:], phantoms[1:], strict=True):
+        warnings += new_warnings(scenario, warnings_in(scenario, phantom, study.grid, engine), warnings)
+    record = provenance(study, settings, dict.fromkeys(warnings)) | {"structures": list(names)} | of_biology
     shared = study.grid, _spots(study), record, input_paths(study)
     parts, sizes = [], list[int]()
     for index, scenario in enumerate(chosen):
@@ -169,13 +162,29 @@ def compute_spot_doses(
             remedy = "choose fewer of them, fewer structures or a coarser --grid"
             require_memory(sizes[0] * (len(chosen) - index), "The further scenarios", remedy)
         tick = share_of(progress, index, len(chosen))
-        of, size = build(engine, phantom_in(scenario, study), study.grid, mask, scenario.shift_mm, tick)
+        of, size = build(engine, phantoms[index], study.grid, mask, scenario.shift_mm, tick)
         weighted = {name: of[name] for name in weightings or ()}
         for model in biology.models:
             weighted |= zip(_limit_names(model.name), limit_doses(model, of, np.asarray(alpha_beta_gy)), strict=True)
         parts.append(kind(of["dose"], of["dose_let"], *shared, weighted, mask, alpha_beta_gy, scenario))
         sizes.append(size)
     return replace(parts[0], others=tuple(parts[1:])), sizes
+
+
+def _checked(
+    study: Study, biology: Biology, weightings: Mapping[str, Function] | None, settings: Settings
+) -> tuple[CheckedPlan, dict[str, Any], np.ndarray | None]:
+    """The plan, what its RBE models add to the record, and their α/β. Their warnings need the dose itself."""
+    if not (biology.models or biology.alpha_beta_of):
+        return checked_plan(study, settings, weightings), {}, None
+    forward = biology.compute(study, weightings=weightings, **asdict(settings))
+    warnings = *forward.warnings, *_negative_limit_warnings(forward)
+    checked = CheckedPlan(study, settings, forward.physical.engine, warnings)
+    if not biology.models:
+        return checked, {}, None
+    record = forward.record() | {"fractions": biology.fractions or study.fractions}
+    del record["maps"]
+    return checked, {"biology": record}, forward.alpha_beta_gy
 
 
 def _limit_names(model_name: str) -> tuple[str, str]:
@@ -200,7 +209,8 @@ def _check(biology: Biology, weightings: Mapping[str, Function], progress: Progr
         raise InputError("The dose above an LET has no matrix of its own; give a function of energy in weightings.")
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function of the fraction done, not {progress!r}.")
-    if not (isinstance(weightings, Mapping) and all(isinstance(name, str) for name in weightings)):
+    pairs = weightings.items() if isinstance(weightings, Mapping) else [(None, None)]
+    if not all(isinstance(name, str) and callable(function) for name, function in pairs):
         raise InputError("weightings must be a dict of names and functions of energy.")
     taken = {"dose", "dose_let", LET_KEY}
     for model in biology.models:

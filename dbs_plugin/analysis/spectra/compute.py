@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -11,9 +11,8 @@ import numpy as np
 from dbs_plugin.analysis.places import point_place, structure_mask, structure_warnings
 from dbs_plugin.analysis.spectra.output import PlanSpectra
 from dbs_plugin.analysis.spectra.tally import tally_spectra, voxel_mask
-from dbs_plugin.engine.layout.kept import keeping_layouts
 from dbs_plugin.engine.settings import Settings
-from dbs_plugin.job.compute import compute_dose
+from dbs_plugin.job.checked import checked_plan
 from dbs_plugin.job.keywords import SettingsKeywords
 from dbs_plugin.job.study import Study
 from dicom_io import arguments
@@ -82,9 +81,7 @@ def compute_spectra(
     chosen = Settings(**settings)
     if chosen.let_in != "water":
         raise InputError("Spectra give LET in water; leave out --let-in medium.")
-    with keeping_layouts():
-        forward = compute_dose(study, **asdict(chosen))
-    spectra = tally_spectra(forward, places, mask)
+    spectra = tally_spectra(checked_plan(study, chosen), places, mask)
     used = [*names, *([region] if isinstance(region, str) else [])]
     warnings = tuple(dict.fromkeys((*spectra.warnings, *structure_warnings(study, used))))
     return PlanSpectra(**vars(replace(spectra, warnings=warnings)))

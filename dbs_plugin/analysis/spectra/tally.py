@@ -1,4 +1,4 @@
-"""Spectra from further marches of a plan whose dose is computed."""
+"""Spectra from further marches of a plan whose warnings are known."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from dbs_plugin.analysis.spectra.result import SpectraData
 from dbs_plugin.analysis.spectra.settling import settled
 from dbs_plugin.engine.memory import require_memory
 from dbs_plugin.engine.plan_engine import PlanEngine
+from dbs_plugin.job.checked import CheckedPlan
 from dbs_plugin.job.result import ComputedDose
 from dbs_plugin.job.study import Study
 
@@ -19,7 +20,7 @@ _BYTES_PER_BIN = 16  # a float32, and three copies of it while the spectra are j
 
 
 def tally_spectra(
-    result: ComputedDose,
+    result: ComputedDose | CheckedPlan,
     places: dict[str, np.ndarray],
     region: np.ndarray | None = None,
     bins_joined: int = 1,

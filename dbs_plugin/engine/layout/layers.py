@@ -1,6 +1,7 @@
 """A field's layers, made ready for the march."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -54,6 +55,13 @@ def ready_layers(field: Field, solutions: Sequence[Solution], layout: Layout) ->
     return [_ready_layer(field, layout, *own) for own in zip(field.layers, solutions, importances, strict=True)]
 
 
+def with_few_nodes(ready: ReadyField) -> ReadyField:
+    """The same cells, and about an eighth of the nodes."""
+    sizes = ready.layout.resolution
+    layout = ready.layout._replace(resolution=replace(sizes, node_factor=sizes.node_factor / 8))
+    return ready._replace(layers=ready_layers(ready.field, [one.solution for one in ready.layers], layout))
+
+
 def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution, importance: float) -> ReadyLayer:
     entrance = entrance_at(field, solution, float(layout.wide.fan.edges_mm[0]))
     depth_mm, sizes, short_cuts = entrance.depths_mm[-1], layout.resolution, layout.short_cuts
@@ -67,7 +75,7 @@ def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution,
     collisions, bundles = cache(partial(CollisionGrid, solution)), []
     for gaussian in layer.gaussians if depth_mm < solution.end_mm else ():
         spot = cache(partial(spot_of, field, gaussian, solution, entrance, layout.path))
-        core, elastic = partial(_core, spot), partial(_elastic, spot, collisions)
+        core, elastic = partial(_core, spot, entrance), partial(_elastic, spot, entrance, collisions)
         if is_wide(gaussian, layer, layout.wide.fan.pitch_mm):
             own = rule_size(count * gaussian.weight)
             bundles.append(core("wide", own, core_rounds))
@@ -84,11 +92,19 @@ def _ready_layer(field: Field, layout: Layout, layer: Layer, solution: Solution,
     return ReadyLayer(layer, solution, entrance, tuple(bundles), thinning, node_work)
 
 
-def _core(spot: Callable[[], Spot], grid: str, count: int, rounds: int, band: Band = ALL_PROTONS) -> Bundle:
-    return Bundle(cache(lambda: core_nodes(spot(), count, rounds, band)), range(count * rounds), grid, False)
+def _core(
+    spot: Callable[[], Spot], entrance: Entrance, grid: str, count: int, rounds: int, band: Band = ALL_PROTONS
+) -> Bundle:
+    return Bundle(cache(lambda: core_nodes(spot(), entrance, count, rounds, band)), range(count * rounds), grid, False)
 
 
 def _elastic(
-    spot: Callable[[], Spot], collisions: Callable[[], CollisionGrid], grid: str, count: int, rounds: int
+    spot: Callable[[], Spot],
+    entrance: Entrance,
+    collisions: Callable[[], CollisionGrid],
+    grid: str,
+    count: int,
+    rounds: int,
 ) -> Bundle:
-    return Bundle(cache(lambda: elastic_nodes(spot(), count, collisions(), rounds)), range(count * rounds), grid, True)
+    nodes = cache(lambda: elastic_nodes(spot(), entrance, count, collisions(), rounds))
+    return Bundle(nodes, range(count * rounds), grid, True)

@@ -26,7 +26,7 @@ from heterogeneity.marching.deposits import (
     enqueue_positions,
     new_queue,
 )
-from heterogeneity.marching.fan import PROPERTIES, FanGrid
+from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
@@ -59,6 +59,8 @@ _ROW, _COLUMN, _TOP, _REACH = range(4)
 # Of a ray: its depth, its position in the table and the last one there, its weight, and the cell that it comes from.
 _DEPTH, _POSITION, _END, _WEIGHT, _FROM_COLUMN, _FROM_ROW, _FROM_CELL, _QUANTITIES = range(0, 8 * WIDTH, WIDTH)
 
+_Four = tuple[float, float, float, float]
+
 ENTERING, NEUTRAL, ESCAPING = ENERGY_TERMS = (0, 1, 2)
 
 
@@ -67,7 +69,7 @@ class Sources(NamedTuple):
 
     fluence: np.ndarray  # [block, slab, row, column, group of the block]: protons through each cell
     bounds: np.ndarray  # of that fluence
-    rates: np.ndarray  # [slab, row, column, kind of collision], relative to water
+    rates: Matter  # of each kind of collision, relative to water
     z_mm: np.ndarray
     thickness_mm: np.ndarray
     depth_mm: np.ndarray  # water-equivalent, from a slab upstream to the fan
@@ -105,7 +107,7 @@ def spread(
     first: int,
     stride: int,
     fan: FanGrid,
-    cells: np.ndarray,
+    matter: Matter,
     kernels: Kernels,
     screens: Screens,
     by_spot: np.ndarray,
@@ -145,7 +147,7 @@ def spread(
                 azimuth = 2 * math.pi * ((7 * sources.z_mm[slab] + polar) * GOLDEN + lane / rays_per_band)
                 scratch.slopes[polar, 0, lane] = tangent * math.cos(azimuth)
                 scratch.slopes[polar, 1, lane] = tangent * math.sin(azimuth)
-        _spread_slab(sources, slab, fan, cells, kernels, screens, scratch, tally)
+        _spread_slab(sources, slab, fan, matter, kernels, screens, scratch, tally)
     return scratch.energy_mev
 
 
@@ -163,7 +165,7 @@ def _spread_slab(
     sources: Sources,
     slab: int,
     fan: FanGrid,
-    cells: np.ndarray,
+    matter: Matter,
     kernels: Kernels,
     screens: Screens,
     scratch: _Scratch,
@@ -179,17 +181,18 @@ def _spread_slab(
     for row in range(first_row, end_row):
         for column in range(first_column, end_column):
             protons = _protons(fluence, slab, row, column)
-            stopping = 1.0 if is_upstream else cells[slab, row, column, 0]
+            stopping = 1.0 if is_upstream else _cell(matter, fan, slab, row, column)[0]
             if protons <= 0 or stopping < _GAS_RATIO:
                 continue
-            is_weak = protons <= _WEAK_SHARE * highest
+            is_weak, rates = protons <= _WEAK_SHARE * highest, _cell(sources.rates, fan, slab, row, column)
             if len(scratch.split.channels):
                 by_spot = load(sources.by_spot, ((slab * fan.rows + row) * fan.columns + column) * WIDTH)
                 store(scratch.split.shares, count * WIDTH, by_spot / max(total(by_spot), _LEAST_PROTONS))
             if not is_upstream:
                 kept = kernels.totals if is_weak else kernels.local
-                _deposit_in_place(sources, slab, row, column, stopping, kept, kernels.local, scratch, count, tally)
-                scratch.energy_mev[NEUTRAL] += _neutral_mev(sources, slab, row, column, kernels.neutral_mev)
+                place = slab, row, column
+                _deposit_in_place(sources.fluence, place, rates, stopping, kept, kernels.local, scratch, count, tally)
+                scratch.energy_mev[NEUTRAL] += _neutral_mev(sources, place, rates, kernels.neutral_mev)
             if is_weak:
                 continue
             own = scratch.cells[count]
@@ -198,12 +201,12 @@ def _spread_slab(
                 track_mm = fluence[group // WIDTH, slab, row, column, group % WIDTH] * sources.thickness_mm[slab]
                 own[_TOP] = group if track_mm > 0 else own[_TOP]
                 for kind in range(amounts.shape[1]):
-                    amounts[count, kind, group] = track_mm * sources.rates[slab, row, column, kind]
+                    amounts[count, kind, group] = track_mm * rates[kind]
             count += 1
             if count == QUEUE_GROUPS:
-                _emit(sources, slab, count, fan, cells, kernels, screens, scratch, tally)
+                _emit(sources, slab, count, fan, matter, kernels, screens, scratch, tally)
                 count = np.int64(0)
-    _emit(sources, slab, count, fan, cells, kernels, screens, scratch, tally)
+    _emit(sources, slab, count, fan, matter, kernels, screens, scratch, tally)
 
 
 @helper
@@ -212,7 +215,7 @@ def _emit(
     slab: int,
     count: int,
     fan: FanGrid,
-    cells: np.ndarray,
+    matter: Matter,
     kernels: Kernels,
     screens: Screens,
     scratch: _Scratch,
@@ -228,27 +231,32 @@ def _emit(
         _place_rays(count, groups, scratch)
         for group in range(groups):
             _start_rays(source_mm, sources.depth_mm[slab], polar, group, fan, screens, scratch)
-        _follow(source_mm, 0 if source_mm < fan.edges_mm[0] else slab, polar, groups, fan, cells, scratch, tally)
+        _follow(source_mm, 0 if source_mm < fan.edges_mm[0] else slab, polar, groups, fan, matter, scratch, tally)
 
 
 @inlined
-def _neutral_mev(sources: Sources, slab: int, row: int, column: int, neutral_mev: np.ndarray) -> float:
-    blocks, slabs, rows, columns, _ = sources.fluence.shape
+def _cell(matter: Matter, fan: FanGrid, plane: int, row: int, column: int) -> _Four:
+    own = matter.cells[plane, row + fan.first_row - matter.first_row, column + fan.first_column - matter.first_column]
+    return own[0], own[1], own[2], own[3]
+
+
+@inlined
+def _neutral_mev(sources: Sources, place: tuple[int, int, int], rates: _Four, neutral_mev: np.ndarray) -> float:
+    (blocks, slabs, rows, columns, _), (slab, row, column) = sources.fluence.shape, place
     summed = splat(0)
     for block in range(min(blocks, neutral_mev.shape[1] // WIDTH)):
         fluence = load(sources.fluence, (((block * slabs + slab) * rows + row) * columns + column) * WIDTH)
         for kind in range(PROPERTIES):
             of_kind = load(neutral_mev, kind * neutral_mev.shape[1] + block * WIDTH)
-            summed += of_kind * fluence * sources.rates[slab, row, column, kind]
+            summed += of_kind * fluence * rates[kind]
     return total(summed) * sources.thickness_mm[slab]
 
 
 @inlined
 def _deposit_in_place(
-    sources: Sources,
-    slab: int,
-    row: int,
-    column: int,
+    fluences: np.ndarray,
+    place: tuple[int, int, int],
+    rates: _Four,
     stopping: float,
     kept: np.ndarray,
     local: np.ndarray,
@@ -259,14 +267,11 @@ def _deposit_in_place(
     """Add what a cell keeps of its collisions, less `local` of equivalent water, which the primaries' tables hold."""
     _, groups, blocks, _ = kept.shape
     _, planes, rows, columns, _ = tally.shape
-    size, rates = groups * blocks * WIDTH, sources.rates[slab, row, column]
+    size, (slab, row, column) = groups * blocks * WIDTH, place
     for block in range(blocks):
         hydrogen = carbon = oxygen = calcium = water = splat(0)
-        for group in range(min(groups, len(sources.fluence) * WIDTH)):
-            at, fluence = (
-                (group * blocks + block) * WIDTH,
-                sources.fluence[group // WIDTH, slab, row, column, group % WIDTH],
-            )
+        for group in range(min(groups, len(fluences) * WIDTH)):
+            at, fluence = (group * blocks + block) * WIDTH, fluences[group // WIDTH, slab, row, column, group % WIDTH]
             if fluence == 0:
                 continue
             hydrogen += load(kept, HYDROGEN * size + at) * fluence
@@ -353,13 +358,14 @@ def _follow(
     polar: int,
     count: int,
     fan: FanGrid,
-    cells: np.ndarray,
+    matter: Matter,
     scratch: _Scratch,
     tally: np.ndarray,
 ) -> None:
     """March a band's rays, until those of each of so many groups have stopped or left the grid."""
     _, slopes, _, _, table, reaches, state, live, indices, parts, energy_mev, split = scratch
-    edges_mm, divergence, plane_size = fan.edges_mm, fan.divergence_per_mm, fan.rows * fan.columns * PROPERTIES
+    edges_mm, divergence, (_, rows, columns, _) = fan.edges_mm, fan.divergence_per_mm, matter.cells.shape
+    skipped = (fan.first_row - matter.first_row) * columns + fan.first_column - matter.first_column
     for plane in range(first_plane, len(edges_mm) - 1):
         if count == 0:
             break
@@ -375,7 +381,8 @@ def _follow(
             column, row = across + load(state, at + _FROM_COLUMN), along + load(state, at + _FROM_ROW)
             beyond = at_least(at_least(column - (fan.columns - 1), 0 - column), at_least(row - (fan.rows - 1), 0 - row))
             column, row = clipped(column, 0, fan.columns - 1.001), clipped(row, 0, fan.rows - 1.001)
-            stopping = gather_rows(cells, plane * plane_size, floor(row + 0.5) * fan.columns + floor(column + 0.5))[0]
+            first_cell = (plane * rows * columns + skipped) * PROPERTIES
+            stopping = gather_rows(matter.cells, first_cell, floor(row + 0.5) * columns + floor(column + 0.5))[0]
             depth, near = load(state, at + _DEPTH) + stopping * length_mm, load(state, at + _POSITION)
             far, cell = at_most(sqrt(depth * (1 / DEPTH_UNIT_MM)), load(state, at + _END)), load(state, at + _FROM_CELL)
             store(state, at + _DEPTH, depth)

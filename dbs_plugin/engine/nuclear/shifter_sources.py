@@ -11,7 +11,7 @@ from dbs_plugin.engine.source.lattice import CUT_SIGMAS, add_gaussians
 from dbs_plugin.engine.source.upstream import slices_before, spot_size_mm
 from dicom_io.fields import Field
 from heterogeneity.marching.bounds import whole
-from heterogeneity.marching.fan import PROPERTIES, FanGrid
+from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter
 from heterogeneity.marching.simd import WIDTH, add_scaled, leaf_kernel, load
 
 
@@ -45,7 +45,8 @@ def shifter_sources(field: Field, layers: Sequence[ReadyLayer], fan: FanGrid, bl
     own_mm = thickness_mm * [piece.ratios.stopping for piece in slices]
     depth_mm = np.cumsum(own_mm[::-1])[::-1] - own_mm / 2
     places_mm = (start_mm + thickness_mm / 2)[wanted], thickness_mm[wanted], depth_mm[wanted]
-    return Sources(fluence, whole((len(wanted), fan.rows, fan.columns)), rates, *places_mm, by_spot)
+    matter = Matter(rates, 1, fan.first_column, fan.first_row)
+    return Sources(fluence, whole(rates.shape[:3]), matter, *places_mm, by_spot)
 
 
 @leaf_kernel

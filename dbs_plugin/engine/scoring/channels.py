@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,12 @@ class Channels:
     values: np.ndarray  # [channel, energy]
     has_dose: bool  # the first two are DOSE and DOSE_TREND, which count every charged particle
     primaries_only: bool  # in the other channels
+
+    @cached_property
+    def per_dose_bounds(self) -> np.ndarray:
+        """[channel, (least, most)] of f over LET's."""
+        per_dose = self.values / self.values[LET]
+        return np.column_stack([per_dose.min(axis=1), per_dose.max(axis=1)])
 
     @property
     def of_secondaries(self) -> np.ndarray:

@@ -145,7 +145,7 @@ def _on_planes(coarser: Merged, fan: FanGrid) -> _Thicker:
     if own_fan.pitch_mm > fan.pitch_mm:
         own, weights = thin_plane_weights(own_fan.edges_mm, fan.edges_mm)
     else:
-        positions = np.interp(fan.centres_mm()[2], own_fan.centres_mm()[2], np.arange(last + 1))
+        positions = np.interp(fan.middles_mm, own_fan.middles_mm, np.arange(last + 1))
         own = positions.astype(np.int64)
         weights = np.column_stack([np.zeros(len(own)), 1 + own - positions, positions - own])
     planes = np.minimum(np.maximum(own[:, None] + (-1, 0, 1), 0), last)

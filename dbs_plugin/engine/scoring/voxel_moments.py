@@ -118,10 +118,8 @@ def fill_maps(
 
     `means` has the voxels' means of `PhantomMedia.for_dose`, each run's from its entry in `mean_slots` on.
     """
-    per_dose = channels.values / channels.values[LET]
-    bounds = np.column_stack([per_dose.min(axis=1), per_dose.max(axis=1)])
     in_medium = settings.dose_to == "medium", settings.let_in == "medium"
-    return _fill_maps(sums, runs, means, mean_slots, *in_medium, bounds, maps)
+    return _fill_maps(sums, runs, means, mean_slots, *in_medium, channels.per_dose_bounds, maps)
 
 
 @inlined

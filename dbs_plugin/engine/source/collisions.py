@@ -14,7 +14,8 @@ from dbs_plugin.engine.solution import Solution
 from dbs_plugin.engine.source.quadrature import GOLDEN, evenly
 from dbs_plugin.physics.nuclear import elastic_scatter
 from dbs_plugin.physics.stopping import csda_range_mm
-from heterogeneity.marching.simd import kernel
+from dbs_plugin.physics.tables import bracket, midpoints, running_sum
+from heterogeneity.marching.simd import leaf_kernel
 from heterogeneity.materials import WATER
 
 # Wider angles are set to this one. They occur only within a millimetre of the end of the range.
@@ -25,7 +26,7 @@ _TAIL_POWER = 2.0
 # From node to node, of the level of its depth and of its azimuth. Each is evenly spread alone, and so is the pair.
 _STEPS = np.array([GOLDEN, math.sqrt(2) - 1])
 # The grid on which the distribution of shortfalls is found. Its levels of angle lie closer together in the tail.
-_DEPTHS = 64
+_FACES, _KNOTS = np.linspace(0, 1, 65), np.linspace(0, 1, 200) ** 3  # as shares of the collisions, and of the most
 _LEVELS = 1 - np.linspace(1, 0, 33) ** 2
 
 
@@ -62,19 +63,18 @@ def _gains(single: _Single, collisions: np.ndarray) -> np.ndarray:
 
 
 class CollisionGrid:
-    """One energy's collisions in water, as [depth, level of angle]."""
+    """One energy's collisions in water, as [depth, level of angle]. A first one takes on the proton's later ones."""
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._scattered = solution, 1 - solution.unscattered
-        edges = np.linspace(0, 1, _DEPTHS + 1)
-        self._middles_mm = self._depth_mm((edges[1:] + edges[:-1]) / 2)
+        self._middles_mm = self._depth_mm(midpoints(_FACES))
         single = self._single(self._middles_mm)
-        self._gains = _gains(single, -np.diff(np.log1p(-edges * self._scattered[-1])))
-        self._shortfall_mm = self._outcomes(self._middles_mm, single)[2]
-        self._knots_mm = self._shortfall_mm.max() * np.linspace(0, 1, 200) ** 3
-        self._below = _interpolate_rows(
-            np.tile(self._knots_mm, (_DEPTHS, 1)), self._shortfall_mm, np.tile(_LEVELS, (_DEPTHS, 1))
-        ).mean(axis=0)
+        on_angle, on_recoil = _gains(single, -np.diff(np.log1p(-_FACES * self._scattered[-1])))[..., None]
+        self._cosine = np.clip(1 - on_angle * (1 - single.cosine), _LEAST_COSINE, 1)
+        self._kept = 1 - np.minimum(on_recoil * single.recoil_mm / single.before_mm, 1)  # of the residual range
+        self._shortfall_mm = single.before_mm * (1 - self._kept * self._cosine)
+        self._knots_mm = self._shortfall_mm.max() * _KNOTS
+        self._below = _interpolate_rows(self._knots_mm[None], self._shortfall_mm, _LEVELS[None]).mean(axis=0)
 
     def nodes(self, weights: np.ndarray, phases: np.ndarray) -> Collisions:
         """One collision for each node of a rule with these weights, in the order of their shortfalls.
@@ -86,17 +86,18 @@ class CollisionGrid:
         level, turn = evenly(len(weights), _STEPS, phases).T
 
         # Each node takes a depth from those that give its shortfall. These depths only put the nodes in order.
-        below = _interpolate_rows(np.tile(edges_mm, (_DEPTHS, 1)), self._shortfall_mm, np.tile(_LEVELS, (_DEPTHS, 1)))
-        by_depth = np.cumsum(np.vstack([np.zeros(len(shares)), np.diff(below, axis=1) + 1e-12]), axis=0).T.copy()
-        places = np.tile(np.linspace(0, 1, _DEPTHS + 1), (len(shares), 1))
-        order = _interpolate_rows(level[:, None] * by_depth[:, -1:], by_depth, places)[:, 0].argsort()
+        below = _interpolate_rows(edges_mm[None], self._shortfall_mm, _LEVELS[None])
+        by_depth = running_sum((below[:, 1:] - below[:, :-1] + 1e-12).T)
+        order = _interpolate_rows(level[:, None] * by_depth[:, -1:], by_depth, _FACES[None])[:, 0].argsort()
         faces_mm, rank = self._depth_mm(np.append(0, np.cumsum(shares[order]))), order.argsort()
-        depth_mm, depth_span_mm = ((faces_mm[1:] + faces_mm[:-1]) / 2)[rank], np.diff(faces_mm)[rank]
+        depth_mm, depth_span_mm = midpoints(faces_mm)[rank], np.diff(faces_mm)[rank]
 
-        cosines, recoils_mm, shortfalls_mm = self._outcomes(depth_mm, self._single(depth_mm))
-        wanted_mm = (edges_mm[1:, None] + edges_mm[:-1, None]) / 2
-        secant = 1 / _interpolate_rows(wanted_mm, shortfalls_mm, cosines)[:, 0]
-        recoil_mm = _interpolate_rows(wanted_mm, shortfalls_mm, recoils_mm)[:, 0]
+        # Between the grid's depths, the angles and the shares of the range that they cost change little.
+        (row, up), before_mm = bracket(self._middles_mm, depth_mm), self._solution.residual_mm(depth_mm)
+        cosines, kept = (one[row] + (one[row + 1] - one[row]) * up[:, None] for one in (self._cosine, self._kept))
+        wanted, shortfalls = (midpoints(edges_mm) / before_mm)[:, None], 1 - kept * cosines
+        secant = 1 / _interpolate_rows(wanted, shortfalls, cosines)[:, 0]
+        recoil_mm = before_mm * (1 - _interpolate_rows(wanted, shortfalls, kept)[:, 0])
         kink = np.sqrt(secant**2 - 1)[:, None] * np.stack([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)], axis=1)
         shares *= self._scattered[-1]
         return Collisions(shares, depth_mm, depth_span_mm, kink, secant, recoil_mm, np.diff(edges_mm) * secant)
@@ -111,24 +112,20 @@ class CollisionGrid:
         before_mm = csda_range_mm(WATER, energy_mev)
         return _Single(before_mm, cosine, before_mm - csda_range_mm(WATER, after_mev))
 
-    def _outcomes(self, depth_mm: np.ndarray, single: _Single) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The cosine, the range lost to the recoil, and the shortfall, of a ray that first collides at these depths."""
-        on_angle, on_recoil = (np.interp(depth_mm, self._middles_mm, gain)[:, None] for gain in self._gains)
-        cosine = np.clip(1 - on_angle * (1 - single.cosine), _LEAST_COSINE, 1)
-        recoil_mm = np.minimum(on_recoil * single.recoil_mm, single.before_mm)
-        return cosine, recoil_mm, single.before_mm - (single.before_mm - recoil_mm) * cosine
 
-
-@kernel
 def _interpolate_rows(at: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`np.interp` for each row. Both `at` and `knots` rise along their rows."""
-    found = np.empty(at.shape)
-    for row in range(len(at)):
-        upper = 1
-        for i in range(at.shape[1]):
-            while upper < knots.shape[1] - 1 and knots[row, upper] < at[row, i]:
-                upper += 1
-            part = (at[row, i] - knots[row, upper - 1]) / max(knots[row, upper] - knots[row, upper - 1], 1e-300)
-            lower = values[row, upper - 1]
-            found[row, i] = lower + (values[row, upper] - lower) * min(max(part, 0.0), 1.0)
+    """`np.interp` for each row of `knots`. The other two may have one row for all, and `at` rises along its rows."""
+    found = np.empty((len(knots), at.shape[1]))
+    _fill_interpolated(at, knots, values, found)
     return found
+
+
+@leaf_kernel
+def _fill_interpolated(at: np.ndarray, knots: np.ndarray, values: np.ndarray, found: np.ndarray) -> None:
+    for row in range(len(knots)):
+        upper, own_at, own = 1, at[min(row, len(at) - 1)], values[min(row, len(values) - 1)]
+        for i in range(len(own_at)):
+            while upper < knots.shape[1] - 1 and knots[row, upper] < own_at[i]:
+                upper += 1
+            part = (own_at[i] - knots[row, upper - 1]) / max(knots[row, upper] - knots[row, upper - 1], 1e-300)
+            found[row, i] = own[upper - 1] + (own[upper] - own[upper - 1]) * min(max(part, 0.0), 1.0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_plugin.engine.solution import Solution
+from dbs_plugin.engine.source.quadrature import GOLDEN
 from dbs_plugin.engine.source.typical_path import Flight, TypicalPath
 from dbs_plugin.engine.source.upstream import Entrance, source_moments
 from dicom_io.fields import Field, SourceGaussian
@@ -14,8 +15,12 @@ from dicom_io.fields import Field, SourceGaussian
 class Spot(NamedTuple):
     """Pairs are for x and y, at the entrance plane."""
 
-    solution: Solution
-    entrance: Entrance
+    z_mm: float
+    depth_mm: float  # water-equivalent, upstream
+    row_mm: float  # of the depth tables
+    covariances_mm: tuple[float, float]  # `Solution.range_covariances_mm`
+    patient_scale: float  # see `Entrance`
+    phase: float  # turns each layer's nodes differently, so that the layers' errors do not line up
     weight: float  # its share of the layer's protons, less the shifters' excess of collisions
     has_aperture: bool
     fan_rate_per_mm: np.ndarray  # the slope of the line from the scanning magnets, per mm off the axis
@@ -30,13 +35,13 @@ class Spot(NamedTuple):
 
 
 def spot_of(field: Field, gaussian: SourceGaussian, solution: Solution, entrance: Entrance, path: TypicalPath) -> Spot:
-    depth_mm, fan_rate = entrance.depths_mm[-1], 1 / (np.array(field.source_distances_mm) + entrance.z_mm)
+    depth_mm, fan_rate = float(entrance.depths_mm[-1]), 1 / (np.array(field.source_distances_mm) + entrance.z_mm)
     moments = source_moments(field, gaussian, entrance)
-    offset_mm, slope, waist_mm = np.array([_split_source(moments[:, i], fan_rate[i]) for i in (0, 1)]).T
+    offset_mm, slope, waist_mm = np.array([_split_source(moments[:, i], fan_rate[i]) for i in (0, 1)]).T.copy()
     shifter_angle, shifter_cross, shifter_radius = entrance.shifter_moments.tolist()
     shifter_mm = math.sqrt(shifter_radius)
     shifter_slope = shifter_cross / shifter_mm if shifter_mm else 0.0
-    angle_moment = max(shifter_angle - shifter_slope**2, 0)
+    angle_moment = max(shifter_angle - shifter_slope**2, 0.0)
     flight = path.flight(solution, depth_mm, max(solution.range_mm - depth_mm, 1.0), angle_moment)
 
     # A rule's first vector is the most evenly spread. It goes to the total displacement, which shapes the spot.
@@ -46,8 +51,12 @@ def spot_of(field: Field, gaussian: SourceGaussian, solution: Solution, entrance
         drifts_mm = np.array([math.sqrt(2) * slope[axis], shifter_slope, 0]) * flight.length_mm
         bases.append(_basis(offsets_mm + drifts_mm + (0, 0, flight.scattered_mm), offsets_mm))
     return Spot(
-        solution,
-        entrance,
+        float(entrance.z_mm),
+        depth_mm,
+        solution.row_mm,
+        solution.range_covariances_mm(depth_mm),
+        entrance.patient_scale,
+        solution.energy_mev * 1000 * GOLDEN % 1,
         gaussian.weight * entrance.survival,
         bool(field.apertures),
         fan_rate,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_plugin.physics.moliere import Spread, share_beyond, share_cut_off
+from heterogeneity.marching.simd import helper
 
 # Protons in Molière's tail beyond this many core widths, about 0.2%, travel at this radius. More needs wider grids.
 MAX_REDUCED_RADIUS = 4.2
@@ -33,18 +34,36 @@ ALL_PROTONS = Band(0.0, 1.0, MAX_REDUCED_RADIUS)
 ALL_BUT_FAR_TAIL, FAR_TAIL = Band(0.0, 0.995, MAX_REDUCED_RADIUS), Band(0.995, 1.0, float(_REDUCED_RADII[-1]))
 
 
-def tail_stretch(radii: np.ndarray, parts: np.ndarray, spread: Spread, most_reduced_radius: float) -> np.ndarray:
-    """By how much to lengthen the scattering parts of unit normal vectors, to give their sum its tail.
+class Tail(NamedTuple):
+    """By axis, what `tail_stretch` needs."""
+
+    shares: np.ndarray  # of the variance, that scattering has; infinite where there is no tail to speak of
+    radii: np.ndarray  # [axis, radius]: see `_summed_radii`
+
+
+def tail_of(parts: np.ndarray, spread: Spread, most_reduced_radius: float) -> Tail:
+    """`parts[axis]` are those that scattering has of a unit vector."""
+    tail = Tail(np.array([math.inf, math.inf]), np.zeros((2, len(_GAUSSIAN_RADII))))
+    for axis, own in enumerate(parts.tolist()):
+        share = max(math.hypot(*own) ** 2, 1e-12)
+        if spread.moliere_b <= _GAUSSIAN_B * share:
+            tail.shares[axis] = share
+            tail.radii[axis] = _summed_radii(spread, round(math.log(share), 2), most_reduced_radius)
+    return tail
+
+
+@helper
+def tail_stretch(tail: Tail, axis: int, radius: float) -> float:
+    """By how much to lengthen the scattering parts of a unit normal vector, to give their sum its tail.
 
     A Gaussian plus a Molière distribution with the share m² of the core's variance has, to first order in 1/B, the
     transform exp(−u²/4·[1 − (m²/B)·ln(m²u²/4)]). That is Molière's again, wider by s and with B′ = s²·B / m².
     Stretching the sum, and not each part alone, keeps the nodes evenly spread.
     """
-    share = max(float(parts @ parts), 1e-12)
-    if spread.moliere_b > _GAUSSIAN_B * share:
-        return np.zeros_like(radii)
-    reduced = np.interp(radii, _GAUSSIAN_RADII, _summed_radii(spread, round(math.log(share), 2), most_reduced_radius))
-    return (math.sqrt(2) * reduced / radii - 1) / share
+    position = min(radius / _GAUSSIAN_RADII[1], len(_GAUSSIAN_RADII) - 1.000001)
+    below = int(position)
+    reduced = tail.radii[axis, below] + (tail.radii[axis, below + 1] - tail.radii[axis, below]) * (position - below)
+    return (math.sqrt(2) * reduced / radius - 1) / tail.shares[axis]
 
 
 @lru_cache(maxsize=64)
