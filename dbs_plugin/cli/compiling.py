@@ -102,11 +102,14 @@ class _Sharer(event.Listener):
     def on_end(self, compilation: event.Event) -> None:
         if compilation.data["dispatcher"] is self._first:
             threads, self._threads = self._threads, []
+            gc.disable()  # collecting would take 6% of the time
             try:
                 has_compiled = compilation.data["args"] in self._first.overloads  # and was not interrupted
                 for entry in self._entries() if has_compiled else ():
                     _compile(entry)
             finally:
+                gc.freeze()
+                gc.enable()
                 self._waiting.clear()
                 for thread in threads:
                     thread.join()
@@ -139,7 +142,7 @@ def shared_compilation(cores: int) -> Iterator[None]:
 
 def _help() -> None:
     """Compile each entry of the input, and answer with an empty line."""
-    gc.disable()  # collecting would take 6% of the time, and the process soon ends
+    gc.disable()
     for line in sys.stdin:
         _compile(json.loads(line))
         print(flush=True)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,
@@ -41,7 +42,7 @@ class Split(NamedTuple):
 
 @array_helper
 def new_queue(blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.empty(_INDICES, np.int32), np.empty(_RISES + blocks * _QUEUE * WIDTH, np.float32)
+    return empty(_INDICES, np.int32), empty(_RISES + blocks * _QUEUE * WIDTH, np.float32)
 
 
 @inlined

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.simd import (
     WIDTH,
     any_below,
@@ -162,8 +163,8 @@ def _sample_planes(
     end_plane: int,
     cells: np.ndarray,
 ) -> None:
-    lines, found = np.empty((WIDTH, 2, 3, WIDTH), np.float32), np.empty((fan.columns, WIDTH), np.int32)
-    margins, flat = np.empty((fan.columns, WIDTH), np.float32), voxels.reshape(-1)
+    lines, found = empty((WIDTH, 2, 3, WIDTH), np.float32), empty((fan.columns, WIDTH), np.int32)
+    margins, flat = empty((fan.columns, WIDTH), np.float32), voxels.reshape(-1)
     for plane in range(first_plane, end_plane):
         for row in range(fan.rows):
             _lines_of_points(origin, to_index, fan, points, plane, row, lines)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.deposits import (
     QUEUE_GROUPS,
     Split,
@@ -71,8 +72,8 @@ def march(
 
     A ray takes the thick planes for as many legs as it has the range for, and the thin ones from there on.
     """
-    queue, live, leg_count = new_stride_queue(), np.empty(_CHUNK_GROUPS, np.int64), len(legs.clearances_mm)
-    far = np.empty((min(_CHUNK_GROUPS, len(rays)) if leg_count else 0, QUANTITIES, WIDTH), np.float32)
+    queue, live, leg_count = new_stride_queue(), empty(_CHUNK_GROUPS, np.int64), len(legs.clearances_mm)
+    far = empty((min(_CHUNK_GROUPS, len(rays)) if leg_count else 0, QUANTITIES, WIDTH), np.float32)
     for first_group in range(0, len(rays), _CHUNK_GROUPS):
         near = rays[first_group : first_group + _CHUNK_GROUPS]
         if leg_count:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heterogeneity.grid import Grid
+from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.fan import PROPERTIES, FanGrid
 from heterogeneity.marching.simd import (
     LANE_NUMBERS,
@@ -152,8 +153,8 @@ def _flagged_runs(
     room = 0
     for length in runs.lengths:
         room += (length + 1) // 2
-    first_voxels, lengths, count = np.empty(room, np.int64), np.empty(room, np.int64), 0
-    places = np.empty((2, sizes[0] + WIDTH), np.int32)
+    first_voxels, lengths, count = empty(room, np.int64), empty(room, np.int64), 0
+    places = empty((2, sizes[0] + WIDTH), np.int32)
     for run in range(len(runs.lengths)):
         line, first_x = divmod(runs.first_voxels[run], sizes[0])
         x_mm, y_mm, z_mm = mapped(to_beam, first_x, line % sizes[1], line // sizes[1])

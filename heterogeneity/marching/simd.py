@@ -71,7 +71,7 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Where the first argument, an array, has the element that the second argument counts."""
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    data = builder.extract_value(values[0], context.data_model_manager[signature.args[0]].get_field_position("data"))
     return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.deposits import (
     QUEUE_GROUPS,
     enqueue,
@@ -100,8 +101,8 @@ class Queue(NamedTuple):
 @array_helper
 def new_stride_queue() -> Queue:
     indices, parts = new_queue(0)
-    found, starts = np.empty(QUEUE_GROUPS * _FINDINGS * WIDTH, np.float32), np.empty(QUEUE_GROUPS * WIDTH, np.int32)
-    return Queue(np.empty(QUEUE_GROUPS, np.int64), found, starts, indices, parts)
+    found, starts = empty(QUEUE_GROUPS * _FINDINGS * WIDTH, np.float32), empty(QUEUE_GROUPS * WIDTH, np.int32)
+    return Queue(empty(QUEUE_GROUPS, np.int64), found, starts, indices, parts)
 
 
 @inlined

@@ -6,6 +6,7 @@ import numpy as np
 
 from dbs_plugin.engine.influence.spot_groups import GroupDose
 from dbs_plugin.engine.workers import Workers
+from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.simd import kernel
 
 
@@ -35,13 +36,13 @@ def columns_of(dose: GroupDose) -> Columns:
 def _by_spot(
     voxels: np.ndarray, values: np.ndarray, spots: int, least_gy: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    starts = np.zeros(spots + 1, np.int64)
+    starts = zeros(spots + 1, np.int64)
     for i in range(len(voxels)):
         for spot in range(spots):
             starts[spot + 1] += values[0, i, spot] > least_gy
     for spot in range(spots):
         starts[spot + 1] += starts[spot]
-    kept, entries = np.empty(starts[-1], np.int32), np.empty((len(values), starts[-1]), np.float32)
+    kept, entries = empty(starts[-1], np.int32), empty((len(values), starts[-1]), np.float32)
     ends = starts.copy()
     for i in range(len(voxels)):
         for spot in range(spots):

@@ -14,6 +14,7 @@ import numpy as np
 
 from dbs_plugin.engine.influence.spot_groups import GroupDose
 from dbs_plugin.engine.workers import Workers, available_cores
+from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.simd import (
     LANE_NUMBERS,
     WIDTH,
@@ -72,8 +73,8 @@ def packed(dose: GroupDose) -> Packed:
 
 @kernel
 def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, level_gy: float) -> Any:
-    near, far = np.empty(len(voxels), np.uint32), np.empty(len(voxels), np.uint32)
-    opens_run, near_count, far_count = np.empty(len(voxels), np.bool_), 0, 0
+    near, far = empty(len(voxels), np.uint32), empty(len(voxels), np.uint32)
+    opens_run, near_count, far_count = empty(len(voxels), np.bool_), 0, 0
     is_used, run_count, last_voxel = from_zero_on(spots - 1 - load(LANE_NUMBERS, 0)), 0, -2
     for i in range(len(voxels)):
         doses_gy = load(values, i * WIDTH)
@@ -85,8 +86,8 @@ def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, 
             far[far_count], opens_run[far_count] = i, voxels[i] != last_voxel + 1 or voxels[i] % _SLAB_VOXELS == 0
             far_count, run_count, last_voxel = far_count + 1, run_count + opens_run[far_count], voxels[i]
 
-    near_voxels, run_voxels = np.empty(near_count, np.int32), np.empty(run_count, np.int32)
-    run_starts, run = np.empty(run_count + 1, np.int32), 0
+    near_voxels, run_voxels = empty(near_count, np.int32), empty(run_count, np.int32)
+    run_starts, run = empty(run_count + 1, np.int32), 0
     for i in range(near_count):
         near_voxels[i] = voxels[near[i]]
     for i in range(far_count):
@@ -95,10 +96,10 @@ def _pack(voxels: np.ndarray, values: np.ndarray, spots: int, spread_gy: float, 
     run_starts[-1] = far_count
 
     near_codes, far_codes = (
-        np.empty((len(values), near_count, WIDTH), np.int16),
-        np.empty((len(values), far_count), np.int16),
+        empty((len(values), near_count, WIDTH), np.int16),
+        empty((len(values), far_count), np.int16),
     )
-    scales, kept = np.empty((len(values), 2)), np.empty(max(near_count * WIDTH, far_count), np.float32)
+    scales, kept = empty((len(values), 2), np.float64), empty(max(near_count * WIDTH, far_count), np.float32)
     for quantity in range(len(values)):
         first = quantity * values.shape[1] * WIDTH
         for i in range(near_count):
@@ -135,7 +136,7 @@ def _first_from(voxels: np.ndarray, voxel: int) -> int:
 @kernel
 def _add_product(group: Packed, quantity: int, protons: np.ndarray, first: int, end: int, result: np.ndarray) -> None:
     """Add a group's dose to the voxels from `first` to before `end`."""
-    weights, summed, codes = np.zeros(WIDTH), 0.0, group.near_codes[quantity]
+    weights, summed, codes = zeros(WIDTH, np.float64), 0.0, group.near_codes[quantity]
     for lane in range(len(group.spots)):
         weights[lane] = protons[group.spots[lane]] * group.scales[quantity, 0]
         summed += protons[group.spots[lane]] * group.scales[quantity, 1]

@@ -17,6 +17,7 @@ from dbs_plugin.engine.nuclear.emission import (
 )
 from dbs_plugin.engine.scoring.channels import DOSE
 from dbs_plugin.engine.source.quadrature import GOLDEN
+from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.deposits import (
     QUEUE_GROUPS,
     Split,
@@ -122,17 +123,17 @@ def spread(
     indices, parts = new_queue(blocks)
     scratch = _Scratch(
         rays_per_band,
-        np.empty((_POLARS, 2, WIDTH), np.float32),
-        np.empty((QUEUE_GROUPS, 4), np.int64),
-        np.zeros((QUEUE_GROUPS, *kernels.totals.shape[:2]), np.float32),
-        np.zeros((blocks, QUEUE_GROUPS * DEPTH_NODES + 1, WIDTH), np.float32),
-        np.zeros(blocks, np.int64),
-        np.empty((QUEUE_GROUPS, _QUANTITIES), np.float32),
-        np.empty(QUEUE_GROUPS, np.int64),
+        empty((_POLARS, 2, WIDTH), np.float32),
+        empty((QUEUE_GROUPS, 4), np.int64),
+        zeros((QUEUE_GROUPS, *kernels.totals.shape[:2]), np.float32),
+        zeros((blocks, QUEUE_GROUPS * DEPTH_NODES + 1, WIDTH), np.float32),
+        zeros(blocks, np.int64),
+        empty((QUEUE_GROUPS, _QUANTITIES), np.float32),
+        empty(QUEUE_GROUPS, np.int64),
         indices,
         parts,
-        np.zeros(len(ENERGY_TERMS)),
-        Split(by_spot, np.zeros((QUEUE_GROUPS, WIDTH), np.float32)),
+        zeros(len(ENERGY_TERMS), np.float64),
+        Split(by_spot, zeros((QUEUE_GROUPS, WIDTH), np.float32)),
     )
     for slab in range(first, len(sources.z_mm), stride):
         # Turning the azimuths from slab to slab, and band to band, fills the gaps between the rays.

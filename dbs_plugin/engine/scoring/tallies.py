@@ -10,6 +10,7 @@ import numpy as np
 from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
 from dbs_plugin.engine.scoring.filters import remove_checkerboard, sharpen
 from dbs_plugin.engine.workers import Workers
+from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.bounds import find_bounds, joined, whole
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
@@ -166,9 +167,9 @@ def _merge(
     end: int,
 ) -> tuple[float, float]:
     (fan, values, filled), inside_mev, beside_mev = result, 0.0, 0.0
-    lines = np.empty((added_fan.rows + 1, added_fan.columns, WIDTH), np.float32)
-    spare = np.empty((fan.rows * finish.has_checkerboard, fan.columns, WIDTH), np.float32)
-    starts, weights = np.empty(fan.columns, np.int64), np.empty((fan.columns, 3), np.float32)
+    lines = empty((added_fan.rows + 1, added_fan.columns, WIDTH), np.float32)
+    spare = empty((fan.rows * finish.has_checkerboard, fan.columns, WIDTH), np.float32)
+    starts, weights = empty(fan.columns, np.int64), empty((fan.columns, 3), np.float32)
     for plane in range(first, end):
         bounds = own_bounds[plane]
         if plane < len(of_legs.planes):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.simd import (
     WIDTH,
     helper,
@@ -50,10 +51,10 @@ def add_gaussians(
     cut_sigmas: float,
 ) -> None:
     """Add to lattice[row, column] a cut Gaussian about each spot, in cells. Each sums exactly to its protons."""
-    across = np.empty(int(2 * cut_sigmas * sigma_x) + 3, np.float32)
-    summed = np.zeros(len(across) + 1)
-    along = np.empty(int(2 * cut_sigmas * sigma_y) + 3)
-    spans = np.empty((len(along), 2), np.int64)
+    across = empty(int(2 * cut_sigmas * sigma_x) + 3, np.float32)
+    summed = zeros(len(across) + 1, np.float64)
+    along = empty(int(2 * cut_sigmas * sigma_y) + 3, np.float64)
+    spans = empty((len(along), 2), np.int64)
     for spot in range(len(spots)):
         x, y = spots[spot, 0], spots[spot, 1]
         left, below = math.ceil(x - cut_sigmas * sigma_x), math.ceil(y - cut_sigmas * sigma_y)
@@ -94,12 +95,12 @@ def lattice_points(
         width, height = 2 * cut_sigmas * sigmas[node, 0] + 2, 2 * cut_sigmas * sigmas[node, 1] + 2
         room += int(min(len(places) * width * height, (high_x - low_x + width) * (high_y - low_y + height)))
         widest = max(widest, width, height)
-    points, weights = np.empty((room, 3), np.int32), np.empty(room, np.float32)
-    shares = np.zeros((room * apart + 1, WIDTH), np.float32)
+    points, weights = empty((room, 3), np.int32), empty(room, np.float32)
+    shares = zeros((room * apart + 1, WIDTH), np.float32)
     rows, columns = int(high_y - low_y + widest) + 1, (int(high_x - low_x + widest) // WIDTH + 1) * WIDTH
-    lattice, moved = np.zeros((1 + len(places) * apart, rows, columns), np.float32), np.empty_like(places)
+    lattice, moved = zeros((1 + len(places) * apart, rows, columns), np.float32), empty(places.shape, np.float64)
     rim_left, rim_below = math.floor(low_x - widest / 2) - 2, math.floor(low_y - widest / 2) - 2
-    rim = np.zeros((rows + 8, columns + 8), np.int8)
+    rim = zeros((rows + 8, columns + 8), np.int8)
     if len(thinning.rim_of_mm):
         _find_rim(thinning, rim_left, rim_below, sigmas[0, 0], sigmas[0, 1], rim)
     count = 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from dbs_plugin.engine.source.lattice import Spots, Thinning, lattice_points
 from heterogeneity.marching import ray
+from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.simd import (
     WIDTH,
@@ -60,14 +61,14 @@ def launch(
 def _tile_order(points: np.ndarray, fan: FanGrid) -> np.ndarray:
     """The points' indices, sorted by square tiles of the fan."""
     columns, rows = fan.columns // _TILE_CELLS + 1, fan.rows // _TILE_CELLS + 1
-    tiles, starts = np.empty(len(points), np.int32), np.zeros(rows * columns + 1, np.int64)
+    tiles, starts = empty(len(points), np.int32), zeros(rows * columns + 1, np.int64)
     for i in range(len(points)):
         column = min(max((points[i, 1] - fan.first_column) // _TILE_CELLS, 0), columns - 1)
         tiles[i] = min(max((points[i, 2] - fan.first_row) // _TILE_CELLS, 0), rows - 1) * columns + column
         starts[tiles[i] + 1] += 1
     for tile in range(rows * columns):
         starts[tile + 1] += starts[tile]
-    order = np.empty(len(points), np.int32)
+    order = empty(len(points), np.int32)
     for i in range(len(points)):
         order[starts[tiles[i]]] = i
         starts[tiles[i]] += 1
@@ -77,8 +78,8 @@ def _tile_order(points: np.ndarray, fan: FanGrid) -> np.ndarray:
 @kernel
 def _rays(points: np.ndarray, weights: np.ndarray, nodes: np.ndarray, fan: FanGrid) -> tuple[np.ndarray, np.ndarray]:
     order, groups = _tile_order(points, fan), -(-len(points) // WIDTH)
-    rays, node_of_ray = np.empty((groups, ray.QUANTITIES, WIDTH), np.float32), np.zeros(groups * WIDTH, np.int32)
-    of_nodes = np.zeros((len(nodes) + 1, ray.QUANTITIES), np.float32)
+    rays, node_of_ray = empty((groups, ray.QUANTITIES, WIDTH), np.float32), zeros(groups * WIDTH, np.int32)
+    of_nodes = zeros((len(nodes) + 1, ray.QUANTITIES), np.float32)
     of_nodes[-1, ray.DEPTH] = ray.STOPPED_MM  # for the lanes that fill up the last group
     for i in range(len(nodes)):
         node, row = nodes[i], of_nodes[i]
@@ -90,7 +91,7 @@ def _rays(points: np.ndarray, weights: np.ndarray, nodes: np.ndarray, fan: FanGr
         row[ray.KINK_DEPTH], row[ray.KINK_SECANT] = node.kink_depth_mm, node.secant
         row[ray.RECOIL_DEPTH], row[ray.KINK_SPAN] = node.recoil_mm, node.kink_span_mm
         row[ray.PEAK_SPAN] = node.peak_span_mm
-    own, starts = np.zeros((4, WIDTH), np.float32), np.empty(WIDTH, np.int32)
+    own, starts = zeros((4, WIDTH), np.float32), empty(WIDTH, np.int32)
     _fill_rays(points, weights, order, of_nodes, fan, own, starts, rays, node_of_ray)
     return rays, node_of_ray
 

@@ -1,0 +1,40 @@
+"""`np.empty` and `np.zeros` for kernels. Numba compiles a function of its own for every type and shape of those."""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.np.arrayobj import populate_array
+
+from heterogeneity.marching.simd import intrinsic
+
+_CACHE_LINE_BYTES = 64
+
+
+def _maker(is_zeroed: bool) -> Any:
+    def typed(_typing: Any, shape: Any, dtype: Any) -> Any:
+        size_types = list(shape) if isinstance(shape, types.BaseTuple) else [shape]
+        array_type = types.Array(dtype.dtype, len(size_types), "C")
+
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            given = cgutils.unpack_tuple(builder, values[0]) if isinstance(shape, types.BaseTuple) else values[:1]
+            sizes = [context.cast(builder, *pair, types.intp) for pair in zip(given, size_types, strict=True)]
+            element = context.get_data_type(dtype.dtype)
+            strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]
+            for size in reversed(sizes):
+                strides.insert(0, builder.mul(strides[0], size))
+            memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], _CACHE_LINE_BYTES)
+            data = context.nrt.meminfo_data(builder, memory)
+            if is_zeroed:
+                cgutils.memset(builder, data, strides[0], 0)
+            array = context.make_array(array_type)(context, builder)
+            populate_array(array, builder.bitcast(data, element.as_pointer()), sizes, strides[1:], strides[-1], memory)
+            return array._getvalue()
+
+        return array_type(shape, dtype), generate
+
+    return intrinsic(typed)
+
+
+# Both take a shape, none of whose sizes may be negative, and a dtype.
+empty, zeros = _maker(False), _maker(True)
