@@ -19,6 +19,14 @@ def whole(shape: tuple[int, int, int]) -> np.ndarray:
     return np.tile((0, rows, 0, columns), (planes, 1))
 
 
+def bounds_of(mask: np.ndarray) -> np.ndarray:
+    """Of the cells that are set in mask[plane, row, column]."""
+    sides = []
+    for lines in (mask.any(axis=2), mask.any(axis=1)):
+        sides += [lines.argmax(axis=1), lines.shape[1] - lines[:, ::-1].argmax(axis=1)]
+    return np.where(lines.any(axis=1)[:, None], np.column_stack(sides), -_FAR * _OUTWARD)
+
+
 def joined(bounds: np.ndarray) -> np.ndarray:
     """Those that hold all of bounds[plane, :]."""
     return (bounds * _OUTWARD).max(axis=1) * _OUTWARD

@@ -44,7 +44,7 @@ _LOST_IN_FIELD_SHARE = 0.002
 _HALO_AREA_MM2 = 150.0**2
 _LEAST_COVERAGE = 0.4
 # In a field, a layer's protons that stray beyond its own margin still fall within that of the others.
-_WIDER_CORE = 1.2
+_WIDER_CORE = 1.5
 
 
 class Scoring(NamedTuple):
@@ -154,7 +154,8 @@ def _keep_lit(
             own, dose_gy = sums[np.uint64(slot)], maps[DOSE_MAP, np.uint64(slot)]
             if dose_gy <= 0 or own[DOSE] < LEAST_MEV_MM3:
                 continue
-            store(of_spots, count * WIDTH, at_least(load(of_spots, slot * WIDTH), 0) * (dose_gy / own[DOSE]))
+            doses = at_least(load(of_spots, slot * WIDTH), 0)  # held at zero, they must add to no more than the group's
+            store(of_spots, count * WIDTH, doses * (dose_gy / max(total(doses), own[DOSE])))
             for block in range(1, len(of_spots)):
                 moments = load(of_spots, block * block_size + slot * WIDTH)
                 if is_signed[block]:  # the sum over the spots says nothing of the scale

@@ -11,7 +11,7 @@ from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
 from dbs_plugin.engine.scoring.filters import remove_checkerboard, sharpen
 from dbs_plugin.engine.workers import Workers
 from heterogeneity.marching.arrays import empty
-from heterogeneity.marching.bounds import find_bounds, joined, whole
+from heterogeneity.marching.bounds import bounds_of, find_bounds, joined, whole
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan
 from heterogeneity.marching.legs import NO_LEGS, THICK_PER_LEG, Legs
@@ -31,6 +31,7 @@ from heterogeneity.marching.simd import (
 )
 
 SPLINE_BLUR_CELLS2 = 1 / 4  # the variance added by reading the wide cells through a quadratic B-spline
+_BRIGHT_HALO_SHARE = 0.05  # of its own peak, which is about 0.3% of the spots'
 
 
 @dataclass
@@ -125,13 +126,21 @@ def merged(tally: Tally, sampled: SampledFan, finish: Finish, coarser: Merged | 
         if added_fan.pitch_mm == fan.pitch_mm:
             filled = _with(own, coarser.values.bounds[added.planes])
         elif math.isfinite(finish.voxel_radius_mm):
-            filled = read_bounds(own, fan, finish.voxel_radius_mm)
+            bright = _bright_bounds(coarser.values, fan)[added.planes[:, 1:2]]
+            filled = read_bounds(_with(own, bright), fan, finish.voxel_radius_mm)
         else:
             filled = whole(fan.shape)
     result = FanValues(fan, values, filled)
     inputs = result, own, of_legs, sampled.matter, finish, per_mm2, added, added_fan
     energies_mev = workers.over(len(per_mm2), lambda planes: _merge(*inputs, planes.start, planes.stop))
     return Merged(result, *map(sum, zip(*energies_mev, strict=True)))
+
+
+def _bright_bounds(halo: FanValues, fan: FanGrid) -> np.ndarray:
+    """By plane of the halo, the cells of a finer fan where it is too bright to be read at a voxel's centre."""
+    wide, dose = halo.fan, np.ascontiguousarray(halo.values[0, ..., DOSE])
+    bounds = bounds_of(dose > _BRIGHT_HALO_SHARE * dose.max()) + np.repeat((wide.first_row, wide.first_column), 2)
+    return bounds * round(wide.pitch_mm / fan.pitch_mm) - np.repeat((fan.first_row, fan.first_column), 2)
 
 
 def _with(bounds: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -185,7 +194,7 @@ def _merge(
             remove_checkerboard(values, plane, bounds, spare)
         if len(added.planes) and added_fan.pitch_mm == fan.pitch_mm:
             _add_planes(added, values, plane, filled[plane])
-        elif len(added.planes) and filled[plane, 0] < filled[plane, 1]:
+        elif len(added.planes) and filled[plane, 0] < filled[plane, 1] and filled[plane, 2] < filled[plane, 3]:
             _add_across_plane(added, added_fan, result, plane, lines, starts, weights)
     return inside_mev, beside_mev
 
