@@ -97,15 +97,15 @@ class FanGrid(NamedTuple):
         counts = {name: getattr(self, name) * factor for name in ("first_column", "first_row", "columns", "rows")}
         return self._replace(pitch_mm=self.pitch_mm / factor, **counts)
 
-    def window(self, low_mm: np.ndarray, high_mm: np.ndarray, planes: int) -> FanGrid:
+    def window(self, low_mm: np.ndarray, high_mm: np.ndarray) -> FanGrid:
         """The part of this grid over a rectangle, at least four cells wide."""
         parts = []
         for axis, (first, count) in enumerate(((self.first_column, self.columns), (self.first_row, self.rows))):
             start = min(max(math.floor(low_mm[axis] / self.pitch_mm), first), first + count - 4)
             stop = min(max(math.floor(high_mm[axis] / self.pitch_mm) + 1, start + 4), first + count)
             parts.append((start, stop - start))
-        (column, columns), (row, rows), edges_mm = *parts, self.edges_mm[: planes + 1]
-        return self._replace(first_column=column, first_row=row, columns=columns, rows=rows, edges_mm=edges_mm)
+        (column, columns), (row, rows) = parts
+        return self._replace(first_column=column, first_row=row, columns=columns, rows=rows)
 
 
 class Matter(NamedTuple):
@@ -122,7 +122,7 @@ class Matter(NamedTuple):
         rows, columns = (
             slice(self.refinement * i, self.refinement * (i + n)) for i, n in ((row, fan.rows), (column, fan.columns))
         )
-        return self.cells[: fan.shape[0], rows, columns]
+        return self.cells[:, rows, columns]
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -238,6 +238,5 @@ class SampledFan(NamedTuple):
     def cells(self) -> np.ndarray:
         return self.matter.on(self.fan)
 
-    def window(self, low_mm: np.ndarray, high_mm: np.ndarray, end_mm: float) -> SampledFan:
-        planes = int(np.searchsorted(self.fan.edges_mm, end_mm - ROUNDING_MM))
-        return SampledFan(self.fan.window(low_mm, high_mm, planes), self.matter)
+    def window(self, low_mm: np.ndarray, high_mm: np.ndarray) -> SampledFan:
+        return SampledFan(self.fan.window(low_mm, high_mm), self.matter)

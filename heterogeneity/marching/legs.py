@@ -22,11 +22,6 @@ class Legs(NamedTuple):
     clearances_mm: np.ndarray  # the residual range that a ray needs at a leg's start
     weights: np.ndarray  # [thin plane, thick plane of its leg]
 
-    def within(self, thin_planes: int) -> "Legs":
-        """Those that lie wholly in so many planes."""
-        count = int(np.searchsorted(self.thin_starts, thin_planes, "right")) - 1
-        return Legs(self.thin_starts[: count + 1], self.clearances_mm[:count], self.weights[: self.thin_starts[count]])
-
 
 NO_LEGS = Legs(np.zeros(1, np.int64), np.zeros(0), np.zeros((0, THICK_PER_LEG), np.float32))
 

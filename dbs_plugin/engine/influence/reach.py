@@ -14,6 +14,8 @@ from heterogeneity.marching.simd import leaf_kernel
 
 # However little it adds up to, no more than this share of the peak is dropped. Some ten groups drop the same voxels.
 _MOST_DROPPED_LEVEL = 2e-4
+# Voxels are read between the cells. So where the halo is so many times the dropped level, its neighbours are kept too.
+_SPILLING_LEVELS, _SPILL_CELLS = 5.0, 0.6
 _LEVEL_SHIFT = 21  # a float's leading bits are a logarithmic scale. This leaves four levels to an octave.
 _LEVELS = 2 ** (31 - _LEVEL_SHIFT)
 _INFINITE_LEVEL = _LEVELS - 4
@@ -39,6 +41,7 @@ def reach_of(values: FieldValues, spot_blocks: int, dropped_share: float, voxel_
 
     flags = np.zeros(fan.shape, bool)
     _flag(values.narrow, least, fan, voxel_radius_mm, flags)
+    _flag(values.wide, _SPILLING_LEVELS * least, fan, _SPILL_CELLS * fan.pitch_mm, flags)
     for _ in range(math.ceil(voxel_radius_mm / np.diff(fan.edges_mm)[1:].min(initial=voxel_radius_mm))):
         flags[1:] |= flags[:-1]
         flags[:-1] |= flags[1:]

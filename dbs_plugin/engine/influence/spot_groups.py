@@ -108,9 +108,9 @@ def spot_groups(
     def compute(
         ready: ReadyLayer, margins: np.ndarray, spots: np.ndarray, first_of_layer: int, buffers: Buffers
     ) -> GroupDose:
-        positions_mm, depth_mm = ready.layer.positions_mm[spots], ready.solution.end_mm - ready.entrance.depths_mm[-1]
+        positions_mm = ready.layer.positions_mm[spots]
         own = ready._replace(layer=replace(ready.layer, positions_mm=positions_mm, protons=np.ones(len(spots))))
-        window = layout.window(positions_mm.min(axis=0), positions_mm.max(axis=0), margins, depth_mm)
+        window = layout.window(positions_mm.min(axis=0), positions_mm.max(axis=0), margins)
         part = ready_field._replace(layers=[own], layout=window)
         values = transport(part, lookups, Workers(1), apart=Apart(by_spot, radius_mm, buffers.zeros))
         buffers.note_bounds(values.written)

@@ -25,7 +25,6 @@ from dicom_io.fields import Field, Layer, SourceGaussian
 from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import (
     PROPERTIES,
-    ROUNDING_MM,
     FanGrid,
     Matter,
     SampledFan,
@@ -60,33 +59,16 @@ class Layout(NamedTuple):
     area_mm2: float  # of all the layers' footprints
     warnings: tuple[str, ...] = ()
 
-    def window(self, low_mm: np.ndarray, high_mm: np.ndarray, margins_mm: np.ndarray, depth_mm: float) -> Layout:
-        """The part that spots in a rectangle reach, with a residual range of `depth_mm`."""
-        near = self.narrow_thick.window(low_mm - margins_mm[0] / 2, high_mm + margins_mm[0] / 2, self.end_mm)
-        around = self.wide.window(low_mm - margins_mm[1] / 2, high_mm + margins_mm[1] / 2, self.end_mm)
-        lines = (near.cells[:, ::3, ::3, 0], near.fan.edges_mm), (around.cells[..., 0], around.fan.edges_mm)
-        end_mm = max(edges_mm[planes_to_stop(stopping, edges_mm, depth_mm)] for stopping, edges_mm in lines)
-        end_mm = self.secondary.fan.edges_mm[np.searchsorted(self.secondary.fan.edges_mm, end_mm - ROUNDING_MM)]
-        fine = (self.narrow, self.narrow_thick)
-        narrow, thick = (one.window(low_mm - margins_mm[0], high_mm + margins_mm[0], end_mm) for one in fine)
-        coarse = (self.wide, self.sources, self.secondary)
-        wide, sources, secondary = (m.window(low_mm - margins_mm[1], high_mm + margins_mm[1], end_mm) for m in coarse)
-        return self._replace(
-            narrow=narrow,
-            wide=wide,
-            sources=sources,
-            secondary=secondary,
-            narrow_thick=thick,
-            legs=self.legs.within(narrow.fan.shape[0]),
-        )
+    def window(self, low_mm: np.ndarray, high_mm: np.ndarray, margins_mm: np.ndarray) -> Layout:
+        """The part that spots in a rectangle reach. It keeps every plane: a few rays may go on through air."""
+        margins = dict.fromkeys(("wide", "sources", "secondary"), margins_mm[1])
+        margins |= dict.fromkeys(("narrow", "narrow_thick"), margins_mm[0])
+        parts = {name: getattr(self, name).window(low_mm - own, high_mm + own) for name, own in margins.items()}
+        return self._replace(**parts)
 
     @property
     def nbytes(self) -> int:
         return sum({id(one.matter): one.matter.cells.nbytes for one in self if isinstance(one, SampledFan)}.values())
-
-    @property
-    def end_mm(self) -> float:
-        return float(self.wide.fan.edges_mm[-1])
 
 
 def footprint_mm2(positions_mm: np.ndarray) -> float:
@@ -178,7 +160,7 @@ def lay_out(
     warnings = check_path(field, probe.fan, probe.cells, devices, media.phantom)
 
     reach_mm = margins[:, 0].max() / 2
-    near_fan = probe.fan.window(lows_mm.min(axis=0) - reach_mm, highs_mm.max(axis=0) + reach_mm, len(edges_mm) - 1)
+    near_fan = probe.fan.window(lows_mm.min(axis=0) - reach_mm, highs_mm.max(axis=0) + reach_mm)
     near = _sampled(field, media, media.for_layout, near_fan, PROBE_REFINEMENT, workers)
     in_phantom = np.nonzero(probe.cells[..., 3].any(axis=(1, 2)))[0]
     first = max(int(in_phantom[0]), int(np.searchsorted(edges_mm, start_mm + 1e-3)) - 1)

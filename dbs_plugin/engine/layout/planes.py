@@ -6,7 +6,6 @@ import numpy as np
 
 from dbs_plugin.engine.quality import SPLITS
 from dbs_plugin.engine.source.typical_path import TypicalPath
-from heterogeneity.marching.simd import leaf_kernel
 
 PROBE_REFINEMENT = 2  # so that an air channel a few millimetres wide shows how far protons come
 _GAS_RATIO = 0.05  # a stopping power ratio
@@ -31,20 +30,8 @@ def _depths_mm(stopping: np.ndarray, edges_mm: np.ndarray) -> np.ndarray:
 
 def planes_to_stop(stopping: np.ndarray, edges_mm: np.ndarray, depth_mm: float) -> int:
     """The planes after which every line is well past a depth: a curved ray may find a lighter way than any line."""
-    return _planes_to_pass(stopping, edges_mm, float(1.08 * depth_mm + 8), np.zeros(stopping.shape[1:]))
-
-
-@leaf_kernel
-def _planes_to_pass(stopping: np.ndarray, edges_mm: np.ndarray, depth_mm: float, depths_mm: np.ndarray) -> int:
-    for plane in range(len(stopping)):
-        short = 0
-        for row in range(stopping.shape[1]):
-            for column in range(stopping.shape[2]):
-                depths_mm[row, column] += stopping[plane, row, column] * (edges_mm[plane + 1] - edges_mm[plane])
-                short += depths_mm[row, column] < depth_mm
-        if not short:
-            return plane + 1
-    return len(stopping)
+    least_mm = _depths_mm(stopping, edges_mm).min(axis=(1, 2))
+    return min(int(np.searchsorted(least_mm, 1.08 * depth_mm + 8)) + 1, len(least_mm))
 
 
 def choose_planes(

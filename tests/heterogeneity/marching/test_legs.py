@@ -22,7 +22,6 @@ def test_the_thin_planes_get_the_means_of_a_parabola():
     of_leg = np.repeat(means(thick_mm)[:6].reshape(2, 3), np.diff(legs.thin_starts), axis=0)
     assert np.sum(legs.weights * of_leg, axis=1) == pytest.approx(means(thin_mm)[:-2], rel=1e-4)
     assert legs.clearances_mm.tolist() == [10 + 15, 25 + 6]
-    assert len(legs.within(10).clearances_mm) == 1
 
 
 def test_each_ray_changes_planes_by_its_own_depth_and_deposits_its_table_once():
