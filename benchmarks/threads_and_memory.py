@@ -6,12 +6,12 @@ Each peak of memory is that of a process of its own. The threads need not have c
 """
 
 import argparse
-import cProfile
-import pstats
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from multiprocessing import get_context
 from unittest.mock import patch
 
@@ -19,7 +19,6 @@ from numba.core.dispatcher import Dispatcher
 
 from dbs_plugin import compute_dose, load_study
 from dbs_plugin.analysis import dose_operator
-from dbs_plugin.engine.workers import Workers
 from dbs_plugin.job.study import Study
 
 
@@ -34,15 +33,24 @@ def time_and_peak(given: argparse.Namespace, job: str, threads: int) -> tuple[fl
 
 
 def serial_share(study: Study) -> float:
-    """The share of `compute_dose` outside the kernels that release the interpreter's lock, with the profiler on."""
+    """The share of `compute_dose`, on one thread, outside the kernels that release the interpreter's lock."""
     compute_dose(study)
-    with patch.object(Workers, "__enter__", lambda workers: workers), cProfile.Profile() as profile:
-        compute_dose(study, threads=1)
+    in_kernels_s: list[float] = []
+
+    def timed(kernel: Dispatcher, *arguments: object) -> object:
+        start = time.perf_counter()
+        result = kernel(*arguments)
+        in_kernels_s.append(time.perf_counter() - start)
+        return result
+
     ours = [module for name, module in sys.modules.items() if name.startswith(("dbs_plugin", "heterogeneity"))]
-    kernels = [one for module in ours for one in vars(module).values() if isinstance(one, Dispatcher)]
-    names = {(one.__code__.co_filename, one.__name__) for one in kernels if one.targetoptions.get("nogil")}
-    stats = pstats.Stats(profile)
-    return 1 - sum(own[2] for (file, _, name), own in stats.stats.items() if (file, name) in names) / stats.total_tt
+    with ExitStack() as patches:
+        for module in ours:
+            for name, one in list(vars(module).items()):
+                if isinstance(one, Dispatcher) and one.targetoptions.get("nogil"):
+                    patches.enter_context(patch.object(module, name, partial(timed, one)))
+        whole_s = sum(compute_dose(study, threads=1).compute_time_s for _ in range(3))
+    return 1 - sum(in_kernels_s) / whole_s
 
 
 def main() -> None:

@@ -1,8 +1,10 @@
 """Operators and matrices where there is little or nothing to keep, and with settings that change their ratios."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support.engine_cases import field, lattice, layer, uneven, water
+from support.engine_cases import coordinates, field, lattice, layer, uneven, water
 
 from dbs_plugin.engine.plan_engine import PlanEngine
 from dbs_plugin.engine.settings import Settings
@@ -47,3 +49,20 @@ def test_they_follow_the_settings_and_a_weighting_of_either_sign(settings):
         for name, (mean, share) in means.items():
             expected = (forward.dose_gy * mean).ravel()
             assert np.abs(found[name] @ protons - expected).max() < share * np.abs(expected).max(), name
+
+
+def test_a_group_inherits_nothing_from_the_one_that_had_its_memory_before():
+    phantom, layers = uneven(), [layer(energy_mev, lattice(10), size_mm=5) for energy_mev in range(100, 65, -6)]
+    plan = [field(*layers, shifters=(replace(PLATE, water_equivalent_mm=20.0),), nozzle_distance_mm=200.0)]
+    one, three = (PlanEngine(plan, Settings(threads=n)).matrices(phantom, phantom.grid) for n in (1, 3))
+    assert all(np.array_equal(one[name].data, three[name].data) for name in one)
+
+
+def test_the_halo_that_flies_on_through_air_is_kept():
+    """Behind the water, air is crossed in thick planes, and elastic protons lie far from the spots."""
+    phantom = water(160, 240, (4.0, 4.0, 4.0))
+    phantom = phantom.filled(coordinates(phantom.grid)[1] > 60, MATERIALS["air"])
+    engine = PlanEngine([field(layer(130, lattice(5)))])
+    forward_gy = engine.deposit(phantom, phantom.grid).dose_gy.ravel()
+    found_gy = engine.operators(phantom, phantom.grid).of["dose"] @ np.full(9, 1e9)
+    assert np.abs(found_gy - forward_gy).max() < 0.003 * forward_gy.max()

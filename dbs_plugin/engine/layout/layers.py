@@ -56,7 +56,7 @@ def ready_layers(field: Field, solutions: Sequence[Solution], layout: Layout) ->
 
 
 def with_few_nodes(ready: ReadyField) -> ReadyField:
-    """The same cells, and about an eighth of the nodes."""
+    """The same cells, and an eighth of the nodes, or the smallest rule."""
     sizes = ready.layout.resolution
     layout = ready.layout._replace(resolution=replace(sizes, node_factor=sizes.node_factor / 8))
     return ready._replace(layers=ready_layers(ready.field, [one.solution for one in ready.layers], layout))

@@ -65,6 +65,18 @@ def test_voxel_means_are_exact_overlaps():
     assert means[:, 0] == pytest.approx(expected.ravel(), rel=1e-5)
 
 
+@pytest.mark.parametrize("direction", [(-1, 0, 0, 0, 1, 0, 0, 0, -1), (0, 1, 0, 1, 0, 0, 0, 0, -1)])
+def test_a_grid_that_is_turned_and_reaches_beyond_the_phantom_holds_its_mass_and_its_centre_of_mass(direction):
+    origin_mm = -np.reshape(direction, (3, 3)) @ (24.3, 24.1, 24.4)
+    grid, means = Grid((20, 20, 20), (2.6,) * 3, tuple(origin_mm), direction), np.zeros((8000, 4), np.float32)
+    voxel_means(PHANTOM, TABLE, grid, Runs.of_mask(np.ones(grid.shape, bool)), means)
+    masses = means[:, 0] * 2.6**3, PHANTOM.density_g_cm3().ravel() * 3
+    assert masses[0].sum() == pytest.approx(masses[1].sum(), rel=1e-5)
+    points_mm = (one.points_mm(np.argwhere(np.ones(one.shape))[:, ::-1]) for one in (grid, GRID))
+    found_mm, expected_mm = (np.average(*pair) for pair in zip(points_mm, (0, 0), masses, strict=True))
+    assert found_mm == pytest.approx(expected_mm, abs=0.1)
+
+
 def test_a_ray_follows_fermi_eyges_and_deposits_its_table():
     """With a constant scattering power T, σ² = T·z³/3. This one is water's at 150 MeV."""
     fan = FanGrid(np.zeros(3), np.eye(3), np.zeros(2), 1.0, -20, -20, 40, 40, np.arange(0.0, 61, 2))

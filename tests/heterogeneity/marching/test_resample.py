@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from heterogeneity.grid import Grid
-from heterogeneity.marching.bounds import whole
+from heterogeneity.marching.bounds import bounds_of, whole
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, aligned_zeros, property_table
 from heterogeneity.marching.parabolas import thin_plane_weights
-from heterogeneity.marching.resample import FanValues, PositiveWeights, mass_mean_adder
+from heterogeneity.marching.resample import FanValues, PositiveWeights, mass_mean_adder, read_bounds
 from heterogeneity.marching.runs import Runs
 from heterogeneity.materials import WATER
 from heterogeneity.phantom import Phantom
@@ -31,12 +31,13 @@ def centres(fan):
     return x, y[:, None], z[:, None, None]
 
 
-def voxel_values(grid, in_narrow, in_wide=0.0, positive=PARABOLAS, densities=(1.0, 1.0)):
+def voxel_values(grid, in_narrow, in_wide=0.0, positive=PARABOLAS, densities=(1.0, 1.0), narrow_bounds=None):
     """The phantom's two densities alternate along x, in layers of 1 mm."""
     around = Grid((120, 2, 2), (1.0, 60.0, 60.0), (-59.5, -30.0, -30.0))
     media = np.broadcast_to(np.arange(120) % 2, around.shape).astype(np.uint16, order="C")
     phantom = Phantom(around, media, np.array(densities), np.zeros(2, int), (WATER,))
     fans = [FanValues(fan, aligned_zeros(1, *fan.shape, 8), whole(fan.shape)) for fan in (NARROW, WIDE)]
+    fans[0] = fans[0] if narrow_bounds is None else fans[0]._replace(bounds=narrow_bounds)
     fans[0].values[0, ..., 0], fans[1].values[0, ..., 0] = in_narrow, in_wide
     table, sums = property_table(np.outer(densities, np.ones(4)), np.ones(4)), aligned_zeros(1, grid.voxel_count, 8)
     add = mass_mean_adder(*fans, phantom, table, grid, np.zeros(0, np.float32), 0.0, positive)
@@ -69,6 +70,20 @@ def test_beside_the_narrow_fan_a_voxel_reads_the_wide_one_on_its_own_planes():
     x, y, z = centres(WIDE)
     found, (x, y, z) = voxel_values(Grid((11, 2, 9), (2.0, 3.0, 3.0), (20.3, -1, -14.95)), 0.0, 100 + x - 2 * y + z)
     assert found == pytest.approx(100 + x - 2 * y + z, abs=0.01)
+
+
+@pytest.mark.parametrize("side_mm", [1.0, 2.5, 5.0])
+def test_no_voxel_reads_beyond_the_narrow_bounds_and_those_amid_the_rays_read_within(side_mm):
+    lit = np.zeros(NARROW.shape, bool)
+    lit[5:8, 8:12, 8:12] = True  # 3 mm either side of the axis, and z from -6.5 to 0
+    bounds = read_bounds(bounds_of(lit), NARROW, side_mm * math.sqrt(3) / 2)
+    narrow = np.zeros(NARROW.shape)
+    for plane, (first_row, end_row, first_column, end_column) in enumerate(bounds):
+        narrow[plane, first_row:end_row, first_column:end_column] = 2
+    grid = Grid((int(30 / side_mm),) * 3, (side_mm,) * 3, (-14.6,) * 3)
+    found, (x, y, z) = voxel_values(grid, narrow, 1.0, densities=(0.1, 3.0), narrow_bounds=bounds)
+    assert set(found.round(4).tolist()) == {1, 2}
+    assert found[(abs(x) < 1.5) & (abs(y) < 1.5) & (z > -6.5) & (z < 0)] == pytest.approx(2)
 
 
 def test_positive_weights_do_not_overshoot_a_step():
