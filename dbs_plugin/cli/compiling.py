@@ -27,7 +27,7 @@ from numba.core import event
 from dbs_plugin.cli.process import short_lived, with_deep_stack
 
 KERNELS_FILE = Path(__file__).with_name("kernels.json")  # made by make_kernel_list.py
-_MOST_PROCESSES = 5  # with more, all would wait for the slowest kernel
+_MOST_PROCESSES = 4  # with more, all would wait for the slowest kernel
 
 
 def described(kernel: Any, arguments: Any) -> list[Any]:

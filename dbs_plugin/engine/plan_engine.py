@@ -135,7 +135,7 @@ class PlanEngine:
                 values = transport(marched(ready), lookups, workers, advance, meanwhile=following)
                 records.append(FieldRecord(field.beam_number, _sent_mev(ready), values.energy, ready.layout.warnings))
                 if keeps:
-                    self._kept.offer(ready, (field, phantom), (grid, *shift_mm))
+                    self._kept.offer(ready, (field, phantom), (grid, self.quality, *shift_mm))
                 del ready  # the dose grid and the next field need the memory
                 for moments in filter(None, (whole, of_beam.get(field.beam_number))):
                     moments.add(values, workers)
@@ -243,7 +243,7 @@ class PlanEngine:
     ) -> ReadyField:
         if not np.isfinite(shift_mm).all():
             raise InputError(f"The shift {tuple(shift_mm)} mm is not finite.")
-        if kept := self._kept.take((field, media.phantom), (grid, *shift_mm)):
+        if kept := self._kept.take((field, media.phantom), (grid, self.quality, *shift_mm)):
             return kept
         field = replace(field, isocenter_mm=field.isocenter_mm - shift_mm)
         solutions = self._solutions_of(field, workers)

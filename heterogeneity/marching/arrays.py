@@ -13,11 +13,11 @@ _CACHE_LINE_BYTES = 64
 
 def _maker(is_zeroed: bool) -> Any:
     def typed(_typing: Any, shape: Any, dtype: Any) -> Any:
-        size_types = list(shape) if isinstance(shape, types.BaseTuple) else [shape]
+        size_types = [shape] if isinstance(shape, types.Integer) else list(shape)
         array_type = types.Array(dtype.dtype, len(size_types), "C")
 
         def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            given = cgutils.unpack_tuple(builder, values[0]) if isinstance(shape, types.BaseTuple) else values[:1]
+            given = values[:1] if isinstance(shape, types.Integer) else cgutils.unpack_tuple(builder, values[0])
             sizes = [context.cast(builder, *pair, types.intp) for pair in zip(given, size_types, strict=True)]
             element = context.get_data_type(dtype.dtype)
             strides = [context.get_constant(types.intp, context.get_abi_sizeof(element))]

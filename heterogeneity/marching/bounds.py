@@ -21,10 +21,10 @@ def whole(shape: tuple[int, int, int]) -> np.ndarray:
 
 def bounds_of(mask: np.ndarray) -> np.ndarray:
     """Of the cells that are set in mask[plane, row, column]."""
-    sides = []
-    for lines in (mask.any(axis=2), mask.any(axis=1)):
+    sides: list[np.ndarray] = []
+    for lines in (mask.max(axis=2), mask.max(axis=1)):
         sides += [lines.argmax(axis=1), lines.shape[1] - lines[:, ::-1].argmax(axis=1)]
-    return np.where(lines.any(axis=1)[:, None], np.column_stack(sides), -_FAR * _OUTWARD)
+    return np.where(lines.max(axis=1, keepdims=True), np.column_stack(sides), -_FAR * _OUTWARD)
 
 
 def joined(bounds: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from heterogeneity.helpers import compiled_helper
 
 WIDTH = 8
 LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
+LEAST_DIVISOR = 1e-30  # float32 cannot divide by much less
 
 intrinsic: Callable[..., Any] = extending.intrinsic  # its callers leave out the first parameter
 

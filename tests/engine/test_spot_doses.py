@@ -4,11 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.engine_cases import coordinates, field, lattice, layer, uneven, water
+from support.engine_cases import field, lattice, layer, uneven, water
 
+from dbs_plugin.engine.influence.reach import reach_of
 from dbs_plugin.engine.plan_engine import PlanEngine
+from dbs_plugin.engine.scoring.tallies import FieldValues
 from dbs_plugin.engine.settings import Settings
 from dicom_io.fields import RangeShifter
+from heterogeneity.marching.bounds import whole
+from heterogeneity.marching.fan import FanGrid
+from heterogeneity.marching.resample import FanValues
 from heterogeneity.materials import MATERIALS
 
 PLATE = RangeShifter("plate", MATERIALS["pmma"], 50.0, 60.0)
@@ -58,11 +63,10 @@ def test_a_group_inherits_nothing_from_the_one_that_had_its_memory_before():
     assert all(np.array_equal(one[name].data, three[name].data) for name in one)
 
 
-def test_the_halo_that_flies_on_through_air_is_kept():
-    """Behind the water, air is crossed in thick planes, and elastic protons lie far from the spots."""
-    phantom = water(160, 240, (4.0, 4.0, 4.0))
-    phantom = phantom.filled(coordinates(phantom.grid)[1] > 60, MATERIALS["air"])
-    engine = PlanEngine([field(layer(130, lattice(5)))])
-    forward_gy = engine.deposit(phantom, phantom.grid).dose_gy.ravel()
-    found_gy = engine.operators(phantom, phantom.grid).of["dose"] @ np.full(9, 1e9)
-    assert np.abs(found_gy - forward_gy).max() < 0.003 * forward_gy.max()
+def test_the_cells_around_a_bright_one_of_the_halo_are_kept_as_voxels_there_read_it():
+    fans = [FanGrid(np.zeros(3), np.eye(3), np.zeros(2), mm, -8, -8, 16, 16, 5.0 * np.arange(9)) for mm in (1.6, 6.4)]
+    narrow, wide = (FanValues(fan, np.zeros((3, *fan.shape, 8), np.float32), whole(fan.shape)) for fan in fans)
+    narrow.values[:, 0] = 1
+    wide.values[0, 5, 2, 3, 0], wide.values[0, 5, 12, 12, 0] = 3e-3, 3e-4
+    flags = reach_of(FieldValues(narrow, wide, None, None, ()), 2, 1.0, 2.0).flags
+    assert flags[4:7, 1:4, 2:5].all() and flags[5, 12, 12] and flags[3:].sum() == 27 + 1

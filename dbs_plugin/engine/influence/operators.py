@@ -17,6 +17,7 @@ from dbs_plugin.engine.workers import Workers, available_cores
 from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.simd import (
     LANE_NUMBERS,
+    LEAST_DIVISOR,
     WIDTH,
     any_below,
     array_helper,
@@ -35,7 +36,6 @@ from heterogeneity.marching.simd import (
 _FAR_SPREAD_SHARE = 0.001
 _FAR_LEVEL_SHARE = 0.02
 _LARGEST_CODE = 2**15 - 1
-_LEAST_SCALED = 1e-30  # float32 cannot divide by much less
 _SLAB_VOXELS = 4096  # no run crosses a multiple of this, so that threads can divide the voxels there
 _MOST_THREADS = 8  # a product is bound by the memory's speed
 
@@ -117,7 +117,7 @@ def _encode(values: np.ndarray, codes: np.ndarray) -> float:
     bits, highest_bits = values.view(np.int32), np.int32(0)
     for i in range(len(codes)):  # the bits of magnitudes are in their order, and compare as vectors
         highest_bits = max(highest_bits, np.int32(bits[i] & 0x7FFFFFFF))
-    highest = max(float(np.int32(highest_bits).view(np.float32)), _LEAST_SCALED)
+    highest = max(float(np.int32(highest_bits).view(np.float32)), LEAST_DIVISOR)
     per_value = np.float32(_LARGEST_CODE / highest)
     for i in range(len(codes)):
         codes[i] = np.rint(values[i] * per_value)

@@ -23,7 +23,6 @@ from dbs_plugin.engine.scoring.channels import DOSE, LET, LET2, Channels
 from dbs_plugin.engine.scoring.voxel_moments import (
     DOSE_MAP,
     FIRST_MEAN_MAP,
-    LEAST_MEV_MM3,
     LET_D_MAP,
     fill_maps,
     least_shares,
@@ -36,7 +35,7 @@ from dbs_plugin.physics.constants import GY_PER_MEV_MM3
 from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import PROPERTIES
 from heterogeneity.marching.runs import Runs, flagged_runs, no_spans, voxel_means, widen_spans
-from heterogeneity.marching.simd import WIDTH, at_least, leaf_kernel, load, store, total
+from heterogeneity.marching.simd import LEAST_DIVISOR, WIDTH, at_least, leaf_kernel, load, store, total
 
 # A group drops its faintest voxels, which are most of them and lie far out in the halo. In a small field most of
 # that halo falls outside the target, so a group may drop more.
@@ -152,18 +151,18 @@ def _keep_lit(
         for step in range(runs.lengths[run]):
             slot = runs.first_slots[run] + step
             own, dose_gy = sums[np.uint64(slot)], maps[DOSE_MAP, np.uint64(slot)]
-            if dose_gy <= 0 or own[DOSE] < LEAST_MEV_MM3:
+            if dose_gy <= 0 or own[DOSE] < LEAST_DIVISOR:
                 continue
             doses = at_least(load(of_spots, slot * WIDTH), 0)  # held at zero, they must add to no more than the group's
             store(of_spots, count * WIDTH, doses * (dose_gy / max(total(doses), own[DOSE])))
             for block in range(1, len(of_spots)):
                 moments = load(of_spots, block * block_size + slot * WIDTH)
                 if is_signed[block]:  # the sum over the spots says nothing of the scale
-                    factor = dose_gy / own[LET] if own[LET] > LEAST_MEV_MM3 else 0.0
+                    factor = dose_gy / own[LET] if own[LET] > LEAST_DIVISOR else 0.0
                 else:
                     moments = at_least(moments, 0)
                     mean = maps[LET_D_MAP if block == 1 else FIRST_MEAN_MAP + block - 2, np.uint64(slot)]
-                    factor = dose_gy / max(total(moments), LEAST_MEV_MM3) * mean
+                    factor = dose_gy / max(total(moments), LEAST_DIVISOR) * mean
                 store(of_spots, block * block_size + count * WIDTH, moments * factor)
             voxels[count] = runs.first_voxels[run] + step
             count += 1

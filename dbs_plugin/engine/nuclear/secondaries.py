@@ -29,6 +29,7 @@ from heterogeneity.marching.deposits import (
 )
 from heterogeneity.marching.fan import PROPERTIES, FanGrid, Matter
 from heterogeneity.marching.simd import (
+    LEAST_DIVISOR,
     WIDTH,
     add_scaled,
     any_below,
@@ -54,7 +55,6 @@ _BAND_PARTS = np.array([0.125, 0.625, 0.375, 0.875])
 _SILVER = math.sqrt(2) - 1
 _WEAK_SHARE = 0.02  # of a plane's highest fluence; the secondaries of weaker cells stay in them
 _GAS_RATIO = 0.01  # cells with a lower stopping power ratio are no source
-_LEAST_PROTONS = 1e-30  # float32 cannot divide by much less
 
 _ROW, _COLUMN, _TOP, _REACH = range(4)
 # Of a ray: its depth, its position in the table and the last one there, its weight, and the cell that it comes from.
@@ -188,7 +188,7 @@ def _spread_slab(
             is_weak, rates = protons <= _WEAK_SHARE * highest, _cell(sources.rates, fan, slab, row, column)
             if len(scratch.split.channels):
                 by_spot = load(sources.by_spot, ((slab * fan.rows + row) * fan.columns + column) * WIDTH)
-                store(scratch.split.shares, count * WIDTH, by_spot / max(total(by_spot), _LEAST_PROTONS))
+                store(scratch.split.shares, count * WIDTH, by_spot / max(total(by_spot), LEAST_DIVISOR))
             if not is_upstream:
                 kept = kernels.totals if is_weak else kernels.local
                 place = slab, row, column

@@ -50,9 +50,7 @@ class FieldValues(NamedTuple):
     wide: FanValues  # the halo alone
     energy: FieldEnergy
     positive_weights: PositiveWeights
-    written: tuple[
-        tuple[np.ndarray, np.ndarray], ...
-    ]  # the first thread's tallies, each with the bounds of what it holds
+    written: Sequence[tuple[np.ndarray, np.ndarray]]  # the tallies, each with the bounds of what it now holds
 
 
 class Merged(NamedTuple):

@@ -26,10 +26,9 @@ from heterogeneity.grid import Grid
 from heterogeneity.marching.fan import PROPERTIES, FanGrid, aligned_zeros
 from heterogeneity.marching.resample import mass_mean_adder
 from heterogeneity.marching.runs import Runs, no_spans, voxel_means, widen_spans
-from heterogeneity.marching.simd import WIDTH, inlined, leaf_kernel
+from heterogeneity.marching.simd import LEAST_DIVISOR, WIDTH, inlined, leaf_kernel
 
 FAINT_SHARE = 0.001  # of the highest dose; below it a voxel is read at its centre, which is quicker
-LEAST_MEV_MM3 = 1e-30  # float32 cannot divide by much less
 _LEAST_RATIO_SHARE = 1 / 32  # for channels that are divided by one another, and so must stay well clear of zero
 
 DOSE_MAP, LET_D_MAP, LET_T_MAP, PROTON_DOSE_MAP, FIRST_MEAN_MAP = range(5)
@@ -152,7 +151,7 @@ def _fill_maps(
             in_medium = max((stopping + slope * trend) * in_water, 0.0)
             energy_mev_mm3 += in_medium
             maps[DOSE_MAP, slot] = GY_PER_MEV_MM3 * (in_medium / density if dose_to_medium else in_water)
-            if sums[0, slot, LET] < LEAST_MEV_MM3:
+            if sums[0, slot, LET] < LEAST_DIVISOR:
                 continue
             maps[PROTON_DOSE_MAP, slot] = GY_PER_MEV_MM3 * sums[0, slot, LET]
             for mean in range(FIRST_MEAN_MAP, len(maps)):
