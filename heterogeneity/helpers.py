@@ -12,6 +12,8 @@ from numba import njit, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+_UNUSED_PASSES = "inline_closure_likes", "nopython_rewrites"  # helpers have no closures and no arithmetic on arrays
+
 
 def compiled_helper(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator like `numba.njit(**options)`, for a function that Python never calls."""
@@ -33,6 +35,12 @@ class _Pipeline(Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _CodeForCallers(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
+
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes[:] = [step for step in pipeline.passes if step[0].name() not in _UNUSED_PASSES]
+        return pipelines
 
 
 class _CodeForCallers(JITCodeLibrary):

@@ -6,7 +6,6 @@ leave their code in numba's cache. Whatever the list lacks, or a helper fails at
 
 from __future__ import annotations
 
-import gc
 import importlib
 import json
 import os
@@ -24,7 +23,7 @@ import numpy as np
 from numba import from_dtype, types
 from numba.core import event
 
-from dbs_plugin.cli.process import short_lived, with_deep_stack
+from dbs_plugin.cli.process import short_lived, with_deep_stack, without_collecting
 
 KERNELS_FILE = Path(__file__).with_name("kernels.json")  # made by make_kernel_list.py
 _MOST_PROCESSES = 4  # with more, all would wait for the slowest kernel
@@ -102,14 +101,12 @@ class _Sharer(event.Listener):
     def on_end(self, compilation: event.Event) -> None:
         if compilation.data["dispatcher"] is self._first:
             threads, self._threads = self._threads, []
-            gc.disable()  # collecting would take 6% of the time
             try:
                 has_compiled = compilation.data["args"] in self._first.overloads  # and was not interrupted
-                for entry in self._entries() if has_compiled else ():
-                    _compile(entry)
+                with without_collecting():
+                    for entry in self._entries() if has_compiled else ():
+                        _compile(entry)
             finally:
-                gc.freeze()
-                gc.enable()
                 self._waiting.clear()
                 for thread in threads:
                     thread.join()
@@ -142,13 +139,12 @@ def shared_compilation(cores: int) -> Iterator[None]:
 
 def _help() -> None:
     """Compile each entry of the input, and answer with an empty line."""
-    gc.disable()
     for line in sys.stdin:
         _compile(json.loads(line))
         print(flush=True)
 
 
 if __name__ == "__main__":
-    with short_lived():
+    with short_lived(), without_collecting():
         with_deep_stack(_help)
         sys.exit(0)

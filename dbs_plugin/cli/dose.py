@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dbs_plugin.cli import console, delivery_options, dose_analysis, options
+from dbs_plugin.cli.process import without_collecting
 from dbs_plugin.engine.settings import Settings
 
 if TYPE_CHECKING:
@@ -65,9 +66,10 @@ def compute(
 ) -> DoseResult:
     """`compute_dose`, or `how`, with a progress bar. What is known to be doubtful is said before the wait."""
     console.warn(study.warnings)
-    from dbs_plugin.cli.compiling import shared_compilation
-    from dbs_plugin.engine.workers import available_cores
-    from dbs_plugin.job.compute import compute_dose
+    with without_collecting():
+        from dbs_plugin.cli.compiling import shared_compilation
+        from dbs_plugin.engine.workers import available_cores
+        from dbs_plugin.job.compute import compute_dose
 
     cores = min(settings.threads or available_cores(), available_cores())
     with console.show_progress("Dose", progress) as tick, shared_compilation(cores):

@@ -37,6 +37,20 @@ def short_lived() -> Iterator[None]:
         raise
 
 
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """For importing and compiling, which make many objects that last. Later collections pass them over too."""
+    if gc.get_threshold()[0] != _ALLOCATIONS_BETWEEN_COLLECTIONS:  # the process is not ours, and may run for long
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _leave(status: list[int]) -> None:
     if status:
         with suppress(OSError, ValueError, AttributeError):  # on a closed stream, leave the usual way

@@ -12,7 +12,9 @@ from dbs_plugin.physics.constants import MIN_TABLE_MEV
 from dbs_plugin.physics.kinematics import beta2, max_electron_energy_mev
 from dbs_plugin.physics.stopping import rutherford_mev_mm
 from dbs_plugin.physics.tables import Floats
+from heterogeneity.arrays import empty
 from heterogeneity.compiled import compiled
+from heterogeneity.helpers import compiled_helper
 from heterogeneity.materials import Material
 
 _SERIES_LIMIT = 12.0  # below it the power series loses under five digits; above it the continued fraction is quick
@@ -48,7 +50,7 @@ def vavilov_exponent(frequency: Floats, beta_squared: Floats) -> NDArray[np.comp
 
     exp(κ g) is the Fourier transform of Vavilov's distribution about its mean.
     """
-    exponent = np.empty(frequency.shape, np.complex128)
+    exponent = empty(frequency.shape, np.complex128)
     for row in range(frequency.shape[0]):
         for column in range(frequency.shape[1]):
             y = frequency[row, column]
@@ -58,7 +60,7 @@ def vavilov_exponent(frequency: Floats, beta_squared: Floats) -> NDArray[np.comp
     return exponent
 
 
-@compiled(nogil=True, inline="always")
+@compiled_helper()
 def _entire_exponential_integral(y: float, wave: complex) -> complex:
     """Ein(iy) = γ + ln y − Ci(y) + i Si(y), without the cost of importing scipy. `wave` is exp(−iy)."""
     if y < _SERIES_LIMIT:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dbs_plugin.physics.tables import Floats
 from heterogeneity.compiled import compiled
+from heterogeneity.helpers import compiled_helper
 
 
 def monotone_cubic(nodes: NDArray[np.floating], rows: Floats, at: NDArray[np.floating]) -> Floats:
@@ -87,7 +88,7 @@ def _rebin(nodes: Floats, values: Floats, at: Floats, counts: Floats) -> None:
         below = value
 
 
-@compiled(nogil=True, fastmath={"contract", "arcp"}, error_model="numpy")
+@compiled_helper(fastmath={"contract", "arcp"}, error_model="numpy")
 def _slope(x: float, x0: float, x1: float, x2: float, y0: float, y1: float, y2: float) -> float:
     """At `x`, one of three nodes: the slope of their parabola, limited to three times the secants that meet there."""
     left, right = (y1 - y0) / (x1 - x0), (y2 - y1) / (x2 - x1)
@@ -96,7 +97,7 @@ def _slope(x: float, x0: float, x1: float, x2: float, y0: float, y1: float, y2: 
     return min(max(slope, min(3 * max(left, right), 0.0)), max(3 * min(left, right), 0.0))
 
 
-@compiled(nogil=True, fastmath={"contract", "arcp"}, error_model="numpy")
+@compiled_helper(fastmath={"contract", "arcp"}, error_model="numpy")
 def _basis(x: float, start: float, stop: float) -> tuple[float, float, float]:
     """Hermite's weights of the value at `stop`, and of the slopes at `start` and at `stop`."""
     width = stop - start

@@ -22,6 +22,7 @@ from dbs_plugin.physics.tables import Floats, bracket, bracket_one, midpoints, r
 from dbs_plugin.solver.interpolation import rebin
 from dbs_plugin.solver.step_kernels import step_kernels
 from dbs_plugin.solver.track import step_paths_mm
+from heterogeneity.arrays import empty
 from heterogeneity.compiled import compiled
 from heterogeneity.materials import Material
 
@@ -175,8 +176,8 @@ def _lattice(material: Material, incident: Spectrum, refinement: float) -> tuple
 @compiled(nogil=True, error_model="numpy")
 def _over_steps(ranges: Floats, integrals: Floats, centres: Floats, paths: Floats, falls: Floats) -> None:
     """Fill `falls` (integral, step, cell) with what each of `integrals`, linear between `ranges`, loses in a step."""
-    before, last = np.empty((len(integrals), len(centres))), len(ranges) - 1
-    below, weight = np.empty(len(centres), np.uintp), np.empty(len(centres))
+    before, last = empty((len(integrals), len(centres)), np.float64), len(ranges) - 1
+    below, weight = empty(len(centres), np.uintp), empty(len(centres), np.float64)
     for step in range(len(paths)):
         i = 0
         for j in range(len(centres)):
@@ -197,7 +198,7 @@ def _iterate(protons: Floats, kernels: Floats, blend: Floats, survival: Floats) 
     """Each cell's kernel is the blend of the step's two that has its own variance. The end cells keep what leaves."""
     cells, length = protons.shape[1], kernels.shape[2]
     middle = length // 2
-    slow, fast, spread = np.empty(cells), np.empty(cells), np.empty(cells + length)
+    slow, fast, spread = empty(cells, np.float64), empty(cells, np.float64), empty(cells + length, np.float64)
     for step in range(len(kernels)):
         for j in range(cells):
             kept = protons[step, j] * survival[step, j]
@@ -225,7 +226,7 @@ def _cell_means(ranges: Floats, values: Floats, edges: Floats, integrate: bool, 
     The functions are linear between `ranges`, held beyond them, and 0 for a negative range.
     """
     above, last, low = 0, len(ranges) - 1, 0.0
-    integrals, mean = np.empty(values.shape[1]), np.empty(values.shape[1])
+    integrals, mean = empty(values.shape[1], np.float64), empty(values.shape[1], np.float64)
     for c in range(len(integrals)):
         integrals[c] = mean[c] = 0.0
     for cell in range(len(edges) - 1):
@@ -255,7 +256,7 @@ def _weigh(
     protons: Floats, step: NDArray[np.intp], weight: Floats, first: NDArray[np.int64], means: Floats, result: Floats
 ) -> None:
     """`means` is (channel, cell), so that each sum runs along contiguous memory."""
-    counts = np.empty(protons.shape[1])
+    counts = empty(protons.shape[1], np.float64)
     for k in range(len(result)):
         before, after = protons[step[k]], protons[step[k] + 1]
         for j in range(len(counts)):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heterogeneity.marching.arrays import empty
+from heterogeneity.arrays import empty
 from heterogeneity.marching.simd import (
     WIDTH,
     add_scaled,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heterogeneity.marching.arrays import empty
+from heterogeneity.arrays import empty
 from heterogeneity.marching.simd import (
     WIDTH,
     any_below,

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heterogeneity.arrays import empty
 from heterogeneity.grid import Grid
-from heterogeneity.marching.arrays import empty
 from heterogeneity.marching.fan import PROPERTIES, FanGrid
 from heterogeneity.marching.simd import (
     LANE_NUMBERS,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heterogeneity.marching.arrays import empty
+from heterogeneity.arrays import empty
 from heterogeneity.marching.deposits import (
     QUEUE_GROUPS,
     enqueue,

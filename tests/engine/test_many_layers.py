@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numba import njit
 from support.engine_cases import deposit, field, lattice, layer, water
 
 from dbs_plugin.analysis.spectra.binned import Spectra
@@ -55,7 +56,8 @@ def test_the_filter_takes_out_a_checkerboard_and_keeps_a_cubic_and_an_edge():
     y, x = np.mgrid[:12, :15] / 4
     kept, values = x**2 * y - y**3 + 5 * (x > 2), np.zeros((2, 1, 12, 15, 8), np.float32)
     values[1, 0, ..., 3] = kept + (-1) ** np.indices(x.shape).sum(axis=0)
-    remove_checkerboard(values, 0, np.array([0, 12, 0, 15]), np.empty((12, 15, 8), np.float32))
+    in_kernel = njit(lambda values, bounds, spare: remove_checkerboard(values, 0, bounds, spare))
+    in_kernel(values, np.array([0, 12, 0, 15]), np.empty((12, 15, 8), np.float32))
     assert values[1, 0, 1:-1, 1:-1, 3] == pytest.approx(kept[1:-1, 1:-1], abs=1e-4)
 
 

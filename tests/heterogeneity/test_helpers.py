@@ -3,8 +3,8 @@
 import numpy as np
 from numba import njit
 
+from heterogeneity.arrays import empty, zeros
 from heterogeneity.helpers import compiled_helper
-from heterogeneity.marching.arrays import empty, zeros
 
 
 def test_a_helper_is_compiled_once_for_all_constants_and_only_into_its_caller():

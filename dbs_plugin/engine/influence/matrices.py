@@ -6,7 +6,7 @@ import numpy as np
 
 from dbs_plugin.engine.influence.spot_groups import GroupDose
 from dbs_plugin.engine.workers import Workers
-from heterogeneity.marching.arrays import empty, zeros
+from heterogeneity.arrays import empty, zeros
 from heterogeneity.marching.simd import kernel
 
 

@@ -17,7 +17,7 @@ from dbs_plugin.engine.nuclear.emission import (
 )
 from dbs_plugin.engine.scoring.channels import DOSE
 from dbs_plugin.engine.source.quadrature import GOLDEN
-from heterogeneity.marching.arrays import empty, zeros
+from heterogeneity.arrays import empty, zeros
 from heterogeneity.marching.deposits import (
     QUEUE_GROUPS,
     Split,

@@ -12,7 +12,6 @@ from heterogeneity.marching.simd import (
     add_scaled,
     helper,
     inlined,
-    leaf_kernel,
     load,
     splat,
     store,
@@ -37,7 +36,7 @@ def sharpen(values: np.ndarray, plane: int, bounds: np.ndarray, variance_cells2:
                 store(values, at, load(values, at) + inflow)
 
 
-@leaf_kernel
+@helper
 def remove_checkerboard(values: np.ndarray, plane: int, bounds: np.ndarray, spare: np.ndarray) -> None:
     """Multiply the spectrum of the inner cells by 1 − sin²(kx/2)·sin²(ky/2). `spare` has room for one plane.
 

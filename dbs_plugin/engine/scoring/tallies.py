@@ -10,7 +10,7 @@ import numpy as np
 from dbs_plugin.engine.scoring.channels import DOSE, DOSE_TREND
 from dbs_plugin.engine.scoring.filters import remove_checkerboard, sharpen
 from dbs_plugin.engine.workers import Workers
-from heterogeneity.marching.arrays import empty
+from heterogeneity.arrays import empty
 from heterogeneity.marching.bounds import bounds_of, find_bounds, joined, whole
 from heterogeneity.marching.deposits import DEPOSIT_BLUR_CELLS2
 from heterogeneity.marching.fan import FanGrid, Matter, SampledFan

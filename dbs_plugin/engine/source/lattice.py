@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heterogeneity.marching.arrays import empty, zeros
+from heterogeneity.arrays import empty, zeros
 from heterogeneity.marching.simd import (
     WIDTH,
     helper,

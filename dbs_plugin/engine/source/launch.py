@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_plugin.engine.source.lattice import Spots, Thinning, lattice_points
+from heterogeneity.arrays import empty, zeros
 from heterogeneity.marching import ray
-from heterogeneity.marching.arrays import empty, zeros
 from heterogeneity.marching.fan import FanGrid
 from heterogeneity.marching.simd import (
     WIDTH,

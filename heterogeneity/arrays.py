@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from numba import types
-from numba.core import cgutils
+import numpy as np
+from numba import extending, types
+from numba.core import cgutils, config
 from numba.np.arrayobj import populate_array
-
-from heterogeneity.marching.simd import intrinsic
 
 _CACHE_LINE_BYTES = 64
 
@@ -33,8 +32,8 @@ def _maker(is_zeroed: bool) -> Any:
 
         return array_type(shape, dtype), generate
 
-    return intrinsic(typed)
+    return extending.intrinsic(typed)
 
 
 # Both take a shape, none of whose sizes may be negative, and a dtype.
-empty, zeros = _maker(False), _maker(True)
+empty, zeros = (np.empty, np.zeros) if config.DISABLE_JIT else (_maker(False), _maker(True))
