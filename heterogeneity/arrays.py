@@ -36,4 +36,4 @@ def _maker(is_zeroed: bool) -> Any:
 
 
 # Both take a shape, none of whose sizes may be negative, and a dtype.
-empty, zeros = (np.empty, np.zeros) if config.DISABLE_JIT else (_maker(False), _maker(True))
+empty, zeros = (np.empty, np.zeros) if getattr(config, "DISABLE_JIT", False) else (_maker(False), _maker(True))
