@@ -11,6 +11,7 @@ from llvmlite import binding
 from numba import njit, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 
 _UNUSED_PASSES = "inline_closure_likes", "nopython_rewrites"  # helpers have no closures and no arithmetic on arrays
 
@@ -23,12 +24,20 @@ def compiled_helper(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         helper: Any = njit(**options)(function)
         if helper is not function:  # as it is with NUMBA_DISABLE_JIT
-            typed = helper.get_call_template
-            # Numba would compile it anew for each constant that it is given.
-            helper.get_call_template = lambda given, named: typed(tuple(map(types.unliteral, given)), named)
+            helper.__class__ = _Helper
         return helper
 
     return decorate
+
+
+class _Helper(CPUDispatcher):
+    def __call__(self, *_given: Any, **_named: Any) -> Any:
+        """It has no machine code of its own, so the call would crash the process."""
+        raise TypeError(f"{self.py_func.__qualname__} is a helper, and only a kernel can call it.")
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Numba would compile it anew for each constant that it is given."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
 
 class _Pipeline(Compiler):

@@ -1,6 +1,7 @@
 """What keeps the first compilation short."""
 
 import numpy as np
+import pytest
 from numba import njit
 
 from heterogeneity.arrays import empty, zeros
@@ -15,6 +16,16 @@ def test_a_helper_is_compiled_once_for_all_constants_and_only_into_its_caller():
     assert njit(lambda x: scaled(x, 2) + scaled(x, 5))(1.5) == 10.5
     (compiled,) = scaled.overloads.values()
     assert not list(compiled.library.get_defined_functions())
+
+
+def test_a_helper_refuses_a_call_from_python():
+    @compiled_helper()
+    def doubled(x):
+        return 2 * x
+
+    assert njit(lambda x: doubled(x))(1.5) == 3
+    with pytest.raises(TypeError, match="doubled is a helper"):
+        doubled(1.5)
 
 
 def test_kernels_make_arrays_as_numpy_does():
