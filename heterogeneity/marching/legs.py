@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heterogeneity.marching.fan import PROPERTIES, ROUNDING_MM, Matter, SampledFan, aligned_zeros
+from heterogeneity.marching.parabolas import parabola_weights
 from heterogeneity.marching.simd import WIDTH, at_least, leaf_kernel, load, splat, store
 
 THICK_PER_LEG = 3
@@ -36,14 +37,9 @@ def legs_of(thin_mm: np.ndarray, thick_mm: np.ndarray, highest_stopping: np.ndar
     )
     usual_mm = np.minimum(most_mm, faces_mm[:, -1] - faces_mm[:, 0])
 
-    # A parabola's integral is the cubic through the running sums at the four faces.
-    leg, powers = np.repeat(np.arange(count), np.diff(starts)), np.arange(THICK_PER_LEG + 1)
-    own_mm = faces_mm - faces_mm[:, :1]
-    sums = np.tril(np.ones((THICK_PER_LEG + 1, THICK_PER_LEG)), -1) * np.diff(faces_mm)[:, None]
-    cubics = np.linalg.solve(own_mm[..., None] ** powers, sums)
-    near_mm, far_mm = (thin_mm[first : first + len(leg)] - faces_mm[leg, 0] for first in (0, 1))
-    rises = (far_mm[:, None] ** powers - near_mm[:, None] ** powers) / (far_mm - near_mm)[:, None]
-    weights = np.einsum("tp,tpk->tk", rises, cubics[leg]).astype(np.float32, order="C")
+    # A leg's parabola is that about its middle plane.
+    middles = THICK_PER_LEG * np.repeat(np.arange(count), np.diff(starts)) + 1
+    weights = parabola_weights(thick_mm, middles, thin_mm[: len(middles) + 1]).astype(np.float32)
     return Legs(
         starts, np.maximum(usual_mm + np.maximum(usual_mm, _USUAL_APPROACH_MM), most_mm + _LEAST_APPROACH_MM), weights
     )

@@ -24,9 +24,13 @@ def thin_plane_weights(thick_mm: np.ndarray, thin_mm: np.ndarray) -> tuple[np.nd
 
     Both are given by their faces. The thin planes of a thick one add up to it.
     """
-    centres_mm = (thin_mm[1:] + thin_mm[:-1]) / 2
-    own = np.searchsorted(thick_mm[1:-1], centres_mm)
-    off_mm = centres_mm - (thick_mm[own] + thick_mm[own + 1]) / 2
+    own = np.searchsorted(thick_mm[1:-1], (thin_mm[1:] + thin_mm[:-1]) / 2)
+    return own, parabola_weights(thick_mm, own, thin_mm)
+
+
+def parabola_weights(thick_mm: np.ndarray, own: np.ndarray, thin_mm: np.ndarray) -> np.ndarray:
+    """[thin plane, (before, own, after)]: the weights of its mean, in the parabola about the thick plane in `own`."""
+    off_mm = (thin_mm[1:] + thin_mm[:-1] - thick_mm[own] - thick_mm[own + 1]) / 2
     moments = np.array([np.ones(len(own)), off_mm, off_mm**2 + np.diff(thin_mm) ** 2 / 12])
     before, after = np.einsum("pnt,tp->np", parabola_terms(thick_mm)[own], moments)
-    return own, np.column_stack([before, 1 - before - after, after])
+    return np.column_stack([before, 1 - before - after, after])
