@@ -89,7 +89,7 @@ def jobs_in_memory(study: Study) -> dict[str, Callable[[], object]]:
 
 
 def planning_times_s(study: Study) -> dict[str, float]:
-    """Medians of three. Each job includes the forward dose that gives its warnings."""
+    """Medians of three. Each job includes finding its warnings."""
     operator, dose_gy = dose_operator(study), compute_dose(study).deposition.dose_gy
     jobs = {
         "dose_operator": partial(dose_operator, study),
